@@ -1,0 +1,113 @@
+package partition
+
+import (
+	"math"
+	"sort"
+
+	"github.com/pgfeedback/pgfeedback/synopsis"
+)
+
+// approximateMaxSteps bounds m·n, the entries of the dynamic programme.
+const approximateMaxSteps = 2_000_000
+
+// stair is a stretch of prefixes whose errors are within a factor of each
+// other. Its longest prefix stands for all of them.
+type stair struct {
+	end      int     // cells in the longest prefix
+	error    float64 // of that prefix
+	previous int     // the stair of the level below at which its last run starts
+}
+
+// Approximate finds m flat runs with at most 1+epsilon times the least error
+// (Guha, Koudas and Shim). The error of a prefix in k runs only grows with the
+// prefix, so each level of the dynamic programme is kept as a staircase and
+// only the ends of its stairs are tried as cuts. Those ends are found by
+// bisection. A large input is coarsened first, which the caveat says.
+func Approximate(points []synopsis.Point, m int, epsilon float64) (cuts Cuts, caveat string) {
+	c := coarsen(points, max(approximateMaxSteps/m, m), Flat)
+	n := len(c.runs)
+	if n <= m {
+		return c.starts, c.caveat
+	}
+	sums := newPrefixSums(c.runs)
+	growth := math.Pow(1+epsilon, 1/float64(m))
+	levels := [][]stair{{{}}} // no runs cover no cells
+	for k := 1; k < m; k++ {
+		levels = append(levels, sums.staircase(levels[k-1], growth))
+	}
+	top := sums.extend(levels[m-1], n)
+	for k, end := m-1, n; k >= 0; k-- {
+		if top = levels[k][top.previous]; top.end < end {
+			end = top.end
+			cuts = append(cuts, end)
+		}
+	}
+	sort.Ints(cuts)
+	return c.toPoints(cuts)
+}
+
+// prefixSums gives the flat error of any stretch of cells in constant time.
+type prefixSums []struct{ count, sum, squares float64 }
+
+func newPrefixSums(runs []Run) prefixSums {
+	sums := make(prefixSums, len(runs)+1)
+	centre := runs[len(runs)/2].meanY
+	for i, r := range runs {
+		y := r.meanY - centre
+		sums[i+1].count = sums[i].count + r.weight
+		sums[i+1].sum = sums[i].sum + r.weight*y
+		sums[i+1].squares = sums[i].squares + r.weight*y*y + r.yy
+	}
+	return sums
+}
+
+func (p prefixSums) error(start, end int) float64 {
+	a, b := &p[start], &p[end]
+	sum := b.sum - a.sum
+	return max(b.squares-a.squares-sum*sum/(b.count-a.count), 0)
+}
+
+// extend returns the best way to cover end cells with one run more than below.
+func (p prefixSums) extend(below []stair, end int) stair {
+	i := sort.Search(len(below), func(i int) bool { return below[i].end >= end })
+	best := stair{end: end, error: math.Inf(1)}
+	if i < len(below) {
+		// A cover of a longer prefix, cut short, covers this one at no more error.
+		best.error, best.previous = below[i].error, i
+	}
+	for i--; i >= 0; i-- {
+		last := p.error(below[i].end, end)
+		if last >= best.error {
+			break
+		}
+		if total := below[i].error + last; total < best.error {
+			best.error, best.previous = total, i
+		}
+	}
+	return best
+}
+
+// staircase builds the level above below.
+func (p prefixSums) staircase(below []stair, growth float64) []stair {
+	level := []stair{{}}
+	for end, n := 0, len(p)-1; end < n; {
+		top := p.extend(below, end+1)
+		limit := top.error * growth
+		// Gallop to a prefix beyond the limit, then halve the stride.
+		for stride, rising := 1, true; stride > 0; {
+			fits := false
+			if top.end+stride <= n {
+				if next := p.extend(below, top.end+stride); next.error <= limit {
+					top, fits = next, true
+				}
+			}
+			if rising = rising && fits; rising {
+				stride *= 2
+			} else {
+				stride /= 2
+			}
+		}
+		level, end = append(level, top), top.end
+	}
+	return level
+}

@@ -1,0 +1,145 @@
+package spline
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/pgfeedback/pgfeedback/synopsis"
+	"github.com/pgfeedback/pgfeedback/synopsis/internal/buckets"
+)
+
+// Feedback is the true size of a closed range.
+type Feedback struct {
+	Low, High float64
+	Rows      float64
+	// Weight multiplies the squared error, to favour costly or badly estimated
+	// queries. Zero means 1.
+	Weight float64
+}
+
+const (
+	// priorWeight is how much a bucket's present rows count, next to a feedback
+	// of weight 1. It settles what the feedback leaves open, and little else.
+	priorWeight = 1e-4
+	maxWeight   = 1e9
+	// maxRefitBuckets bounds the m×m matrices.
+	maxRefitBuckets = 4096
+)
+
+func (f Feedback) validate() error {
+	switch {
+	case !(f.Low <= f.High):
+		return fmt.Errorf("range from %g to %g is empty", f.Low, f.High)
+	case !(f.Rows >= 0 && f.Rows <= synopsis.MaxFrequency):
+		return fmt.Errorf("%g rows are not between 0 and %g", f.Rows, synopsis.MaxFrequency)
+	case !(f.Weight >= 0 && f.Weight <= maxWeight):
+		return fmt.Errorf("weight %g is not between 0 and %g", f.Weight, maxWeight)
+	}
+	return nil
+}
+
+// Refit returns the spline whose range densities fit the feedback best by least
+// squares. Bounds, lines and the densities for grouping stay as they are, so
+// the result stores five numbers a bucket. A density that would be negative is zero.
+func (s *Spline) Refit(feedback []Feedback) (*Spline, error) {
+	rows, err := s.bucketRows()
+	if err != nil {
+		return nil, err
+	}
+	m := rows.Len()
+	normal, target := scaledIdentity(m, priorWeight), mat.NewVecDense(m, nil)
+	target.ScaleVec(priorWeight, rows)
+	shares := mat.NewVecDense(m, nil)
+	for i, f := range feedback {
+		if err := f.validate(); err != nil {
+			return nil, fmt.Errorf("feedback %d: %w", i, err)
+		}
+		s.shares(f, shares)
+		weight := cmp.Or(f.Weight, 1)
+		normal.SymRankOne(normal, weight, shares)
+		target.AddScaledVec(target, weight*f.Rows, shares)
+	}
+	var factors mat.Cholesky
+	if !factors.Factorize(normal) {
+		return nil, errors.New("refit densities: the weights are too large to solve for; scale them down")
+	}
+	if err := factors.SolveVecTo(rows, target); err != nil {
+		return nil, fmt.Errorf("refit densities: %w", err)
+	}
+	return s.withRows(rows), nil
+}
+
+// Refitter reaches the result of [Spline.Refit] one feedback at a time, by
+// recursive least squares: O(m²) for each, with no history kept. It is not safe
+// for concurrent use.
+type Refitter struct {
+	base               *Spline
+	covariance         *mat.SymDense
+	rows, shares, gain *mat.VecDense
+}
+
+// NewRefitter starts from the densities of s.
+func NewRefitter(s *Spline) (*Refitter, error) {
+	rows, err := s.bucketRows()
+	if err != nil {
+		return nil, err
+	}
+	m := rows.Len()
+	return &Refitter{s, scaledIdentity(m, 1/priorWeight), rows, mat.NewVecDense(m, nil), mat.NewVecDense(m, nil)}, nil
+}
+
+// Observe takes one feedback into account.
+func (r *Refitter) Observe(f Feedback) error {
+	if err := f.validate(); err != nil {
+		return err
+	}
+	r.base.shares(f, r.shares)
+	r.gain.MulVec(r.covariance, r.shares)
+	variance := 1/cmp.Or(f.Weight, 1) + math.Abs(mat.Dot(r.shares, r.gain))
+	r.rows.AddScaledVec(r.rows, (f.Rows-mat.Dot(r.shares, r.rows))/variance, r.gain)
+	r.covariance.SymRankOne(r.covariance, -1/variance, r.gain)
+	return nil
+}
+
+// Spline returns the fit to all feedback so far.
+func (r *Refitter) Spline() *Spline { return r.base.withRows(r.rows) }
+
+// bucketRows returns the unknowns of a refit. A bucket's rows are proportional
+// to its range density, and unlike it are on one scale in all buckets.
+func (s *Spline) bucketRows() (*mat.VecDense, error) {
+	m := s.table.Len()
+	if m == 0 || m > maxRefitBuckets {
+		return nil, fmt.Errorf("refit densities: the spline has %d buckets, and needs from 1 to %d", m, maxRefitBuckets)
+	}
+	rows := mat.NewVecDense(m, nil)
+	for i, b := range s.table.Buckets() {
+		rows.SetVec(i, s.table.UnscaledRows(i)*b.Scale)
+	}
+	return rows, nil
+}
+
+func (s *Spline) shares(f Feedback, into *mat.VecDense) {
+	for i := range into.Len() {
+		into.SetVec(i, s.table.Share(i, f.Low, f.High))
+	}
+}
+
+func (s *Spline) withRows(rows *mat.VecDense) *Spline {
+	list := s.table.Buckets()
+	for i := range list {
+		list[i].Scale = scaleFor(&s.table, i, max(rows.AtVec(i), 0))
+	}
+	return &Spline{table: buckets.New(s.table.Domain(), list), perBucket: wide, caveat: s.caveat}
+}
+
+func scaledIdentity(m int, scale float64) *mat.SymDense {
+	identity := mat.NewSymDense(m, nil)
+	for i := range m {
+		identity.SetSym(i, i, scale)
+	}
+	return identity
+}
