@@ -38,6 +38,10 @@ type Shape struct {
 	Text    string
 	Command Command
 	Count   Count
+	// Calls are the functions in the select list, GROUP BY and ORDER BY, outside
+	// subqueries, other than window functions and the built-in aggregates. Count
+	// holds only if the catalog knows none as an aggregate or as set-returning.
+	Calls []Name
 
 	// Relations are all the table names that the statement mentions, in
 	// subqueries too, but not the names of its CTEs.

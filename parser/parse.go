@@ -1,0 +1,159 @@
+package parser
+
+import (
+	"fmt"
+
+	pg "github.com/pganalyze/pg_query_go/v6"
+
+	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
+)
+
+// Parse returns the shape of a statement, normalizing it first if it has
+// literals. A shape whose count means Nothing has no Probe.
+func Parse(normalizedText string) (*Shape, error) {
+	normalized, err := Normalize(normalizedText, Options{})
+	if err != nil {
+		return nil, err
+	}
+	tree, err := parseTree(normalized.Text)
+	if err != nil {
+		return nil, err
+	}
+	b := builder{deparser: deparser{version: tree.Version}, shape: &Shape{Text: normalized.Text}}
+	if normalized.Text == normalizedText {
+		b.shape.Text = normalizedText // share the caller's copy
+	}
+	if err := b.build(tree.Stmts[0].Stmt); err != nil {
+		return nil, err
+	}
+	return b.shape, nil
+}
+
+func parseTree(text string) (*pg.ParseResult, error) {
+	// Utility statements are turned away first: without their literals they do not parse.
+	in := sqlscan.New(text, sqlscan.Options{})
+	if first := in.Next(); !first.IsMark("(") && !first.IsAny("select", "with", "table", "values", "update", "delete") {
+		return nil, ErrNotCounted
+	}
+	for token := in.Next(); token.Kind != sqlscan.EOF; token = in.Next() {
+		if token.IsMark(";") {
+			return nil, ErrNotCounted
+		}
+	}
+	if err := checkBounds(text); err != nil {
+		return nil, err
+	}
+	tree, err := pg.Parse(text)
+	if err != nil {
+		return nil, fmt.Errorf("parse statement: %w", err)
+	}
+	return tree, nil
+}
+
+// builder fills a Shape from a statement's tree.
+type builder struct {
+	deparser
+	shape *Shape
+	// aliases maps the names in FROM to indexes into shape.From, or to opaque.
+	aliases map[string]int
+	// merged maps a column of JOIN … USING to the source that stands for it.
+	merged map[string]int
+	// terms are the conditions found so far.
+	terms []*pg.Node
+}
+
+func (b *builder) build(statement *pg.Node) error {
+	if !isCounted(statement) {
+		return ErrNotCounted
+	}
+	r := rewrite(statement)
+	b.shape.Relations = r.relations
+	var probe *pg.SelectStmt
+	switch s := statement.Node.(type) {
+	case *pg.Node_SelectStmt:
+		if !r.locks && !r.writes {
+			b.shape.Whole, b.shape.WholeUses = b.statement(s.SelectStmt), usesOf(s.SelectStmt)
+		}
+		probe = b.buildSelect(s.SelectStmt)
+	case *pg.Node_UpdateStmt:
+		u := s.UpdateStmt
+		probe = b.buildWrite(Update, u.WithClause, u.Relation, u.FromClause, u.WhereClause)
+	case *pg.Node_DeleteStmt:
+		d := s.DeleteStmt
+		probe = b.buildWrite(Delete, d.WithClause, d.Relation, d.UsingClause, d.WhereClause)
+	}
+	switch {
+	case r.why != "":
+		b.learnNothing(r.why)
+	case !hasRelation(probe):
+		b.learnNothing(NoTable)
+	case b.shape.Count.Meaning != Nothing:
+		b.shape.Probe, b.shape.ProbeUses = b.statement(probe), usesOf(probe)
+	}
+	return b.err
+}
+
+func isCounted(statement *pg.Node) bool {
+	query := statement.GetSelectStmt()
+	if query == nil {
+		return statement.GetUpdateStmt() != nil || statement.GetDeleteStmt() != nil
+	}
+	for query.Larg != nil {
+		query = query.Larg
+	}
+	return query.IntoClause == nil
+}
+
+func (b *builder) learnNothing(why Why) { b.shape.Count = Count{Meaning: Nothing, Why: why} }
+
+func (b *builder) buildSelect(query *pg.SelectStmt) (probe *pg.SelectStmt) {
+	b.shape.Count, b.shape.Calls = countOf(query)
+	b.shape.Plain = query.WithClause == nil && len(query.FromClause) > 0
+	b.readTopLevel(query.FromClause, query.WhereClause)
+	if b.shape.Count.Meaning != CountStar {
+		b.shape.Limit, b.shape.Offset = b.limit(query.LimitCount), b.limit(query.LimitOffset)
+	}
+	if query.Larg != nil || query.ValuesLists != nil {
+		query.SortClause, query.LimitCount, query.LimitOffset = nil, nil, nil
+		query.LimitOption = pg.LimitOption_LIMIT_OPTION_DEFAULT
+		return query
+	}
+	probe = selectOf(integerNode(1), query.FromClause, query.WhereClause)
+	probe.WithClause = query.WithClause
+	if b.shape.Count.Meaning == GroupCount {
+		b.group(query, probe)
+	}
+	return probe
+}
+
+func (b *builder) limit(node *pg.Node) *Operand {
+	if node == nil || node.GetAConst().GetIsnull() {
+		return nil
+	}
+	if !isConstant(node) {
+		b.learnNothing(UnclearLimit)
+		return nil
+	}
+	return new(b.operandOf(node))
+}
+
+// buildWrite describes UPDATE and DELETE. They count a target row once, however
+// many rows of the other tables match it.
+func (b *builder) buildWrite(command Command, with *pg.WithClause, table *pg.RangeVar, others []*pg.Node, where *pg.Node) (probe *pg.SelectStmt) {
+	b.shape.Command, b.shape.Count = command, Count{Meaning: RowCount}
+	b.shape.Plain = with == nil && len(others) == 0
+	target := &pg.Node{Node: &pg.Node_RangeVar{RangeVar: table}}
+	if where.GetCurrentOfExpr() != nil {
+		where = nil
+	}
+	b.readTopLevel(append([]*pg.Node{target}, others...), where)
+	if len(others) > 0 {
+		where = &pg.Node{Node: &pg.Node_SubLink{SubLink: &pg.SubLink{
+			SubLinkType: pg.SubLinkType_EXISTS_SUBLINK,
+			Subselect:   selectNode(selectOf(integerNode(1), others, where)),
+		}}}
+	}
+	probe = selectOf(integerNode(1), []*pg.Node{target}, where)
+	probe.WithClause = with
+	return probe
+}
