@@ -9,7 +9,9 @@ import (
 	"github.com/pgfeedback/pgfeedback/synopsis"
 	"github.com/pgfeedback/pgfeedback/synopsis/histogram"
 	"github.com/pgfeedback/pgfeedback/synopsis/internal/wire"
+	"github.com/pgfeedback/pgfeedback/synopsis/serial"
 	"github.com/pgfeedback/pgfeedback/synopsis/spline"
+	"github.com/pgfeedback/pgfeedback/synopsis/wavelet"
 )
 
 // Kind names a family of synopses and a way to build it.
@@ -63,6 +65,12 @@ var builders = []struct {
 	{MaxDiff, histogramBy(histogram.MaxDiff)},
 	{VOptimal, histogramBy(histogram.VOptimal)},
 	{VOptimalApprox, histogramBy(histogram.VOptimalApprox)},
+	{Serial, serialBy(serial.Optimal)},
+	{EndBiased, serialBy(serial.EndBiased)},
+	{Wavelet, waveletBy(wavelet.Largest)},
+	{WaveletGreedy, waveletBy(wavelet.GreedySwap)},
+	{WaveletMinL2, waveletBy(wavelet.MinL2)},
+	{WaveletMinRelVar, waveletBy(wavelet.MinRelVar)},
 }
 
 func splineBy(method spline.Method) builder {
@@ -74,6 +82,18 @@ func splineBy(method spline.Method) builder {
 func histogramBy(method histogram.Method) builder {
 	return func(data synopsis.Distribution, budget int, opts Options) (synopsis.Synopsis, error) {
 		return widen(histogram.Build(data, budget, histogram.Options{Method: method, Epsilon: opts.Epsilon}))
+	}
+}
+
+func serialBy(method serial.Method) builder {
+	return func(data synopsis.Distribution, budget int, _ Options) (synopsis.Synopsis, error) {
+		return widen(serial.Build(data, budget, serial.Options{Method: method}))
+	}
+}
+
+func waveletBy(method wavelet.Method) builder {
+	return func(data synopsis.Distribution, budget int, opts Options) (synopsis.Synopsis, error) {
+		return widen(wavelet.Build(data, budget, wavelet.Options{Method: method, Seed: opts.Seed}))
 	}
 }
 
@@ -132,6 +152,10 @@ func Decode(data []byte) (synopsis.Synopsis, error) {
 		return widen(spline.Decode(data))
 	case wire.Histogram:
 		return widen(histogram.Decode(data))
+	case wire.Serial:
+		return widen(serial.Decode(data))
+	case wire.Wavelet:
+		return widen(wavelet.Decode(data))
 	}
 	return nil, wire.Invalid("unknown family")
 }

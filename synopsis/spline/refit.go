@@ -44,7 +44,7 @@ func (f Feedback) validate() error {
 
 // Refit returns the spline whose range densities fit the feedback best by least
 // squares. Bounds, lines and the densities for grouping stay as they are, so
-// the result stores five numbers a bucket. A density that would be negative is zero.
+// the result stores one more number a bucket. A density that would be negative is zero.
 func (s *Spline) Refit(feedback []Feedback) (*Spline, error) {
 	rows, err := s.bucketRows()
 	if err != nil {
@@ -131,9 +131,12 @@ func (s *Spline) shares(f Feedback, into *mat.VecDense) {
 func (s *Spline) withRows(rows *mat.VecDense) *Spline {
 	list := s.table.Buckets()
 	for i := range list {
-		list[i].Scale = scaleFor(&s.table, i, max(rows.AtVec(i), 0))
+		// A bucket whose line is nowhere above zero cannot be made to hold rows.
+		if want, unscaled := max(rows.AtVec(i), 0), s.table.UnscaledRows(i); unscaled > want*1e-100 {
+			list[i].Scale = want / unscaled
+		}
 	}
-	return &Spline{table: buckets.New(s.table.Domain(), list), perBucket: wide, caveat: s.caveat}
+	return &Spline{table: buckets.New(s.table.Domain(), list), density: s.density, refitted: true, caveat: s.caveat}
 }
 
 func scaledIdentity(m int, scale float64) *mat.SymDense {

@@ -8,6 +8,7 @@ package spline
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/pgfeedback/pgfeedback/synopsis"
 	"github.com/pgfeedback/pgfeedback/synopsis/internal/buckets"
@@ -32,7 +33,7 @@ const (
 type Density int
 
 const (
-	// ForRanges fits the density so that the bucket holds its true rows.
+	// ForRanges stores the bucket's true rows, and takes the density that gives them.
 	// Distinct is then right for the whole column, and approximate for parts.
 	ForRanges Density = iota
 	// ForGroups counts the bucket's values, as the paper does before any range
@@ -59,29 +60,38 @@ func (o Options) Validate() error {
 	return nil
 }
 
-// The numbers in a bucket with one density and with two.
-const (
-	narrow = 4
-	wide   = 5
-)
-
 // Spline is a piecewise linear synopsis.
 type Spline struct {
-	table     buckets.Table
-	perBucket int
-	caveat    string
+	table    buckets.Table
+	density  Density
+	refitted bool
+	caveat   string
 }
+
+// stored returns the fields of a bucket that the spline pays for.
+func (s *Spline) stored(b *buckets.Bucket) []*float64 {
+	fields := []*float64{&b.Low, &b.Intercept, &b.Slope}
+	if s.density != ForGroups {
+		fields = append(fields, &b.Rows)
+	}
+	if s.density != ForRanges {
+		fields = append(fields, &b.Density)
+	}
+	if s.refitted {
+		fields = append(fields, &b.Scale)
+	}
+	return fields
+}
+
+func (s *Spline) perBucket() int { return len(s.stored(new(buckets.Bucket))) }
 
 // Build fits a spline of at most budget numbers, honouring the points' weights.
 func Build(data synopsis.Distribution, budget int, opts Options) (*Spline, error) {
 	if err := opts.Validate(); err != nil {
 		return nil, err
 	}
-	s := &Spline{perBucket: narrow}
-	if opts.Density == ForBoth {
-		s.perBucket = wide
-	}
-	m, err := wire.Afford(budget, s.perBucket, "a spline bucket")
+	s := &Spline{density: opts.Density}
+	m, err := wire.Afford(budget, s.perBucket(), "a spline bucket")
 	if err != nil {
 		return nil, err
 	}
@@ -102,29 +112,16 @@ func fit(domain synopsis.Domain, parts [][]synopsis.Point, density Density) buck
 	list := make([]buckets.Bucket, len(parts))
 	for i, part := range parts {
 		run := partition.Line.Over(part)
-		list[i] = buckets.Bucket{Low: run.Low, Density: float64(len(part)), Scale: 1}
+		list[i] = buckets.Bucket{Low: run.Low, Scale: 1}
 		list[i].Intercept, list[i].Slope = run.Line()
-	}
-	counted := buckets.New(domain, list)
-	for i, part := range parts {
-		rows := partition.Rows(part)
-		switch density {
-		case ForRanges:
-			list[i].Density = counted.DensityFor(i, rows)
-		case ForBoth:
-			list[i].Scale = scaleFor(&counted, i, rows)
+		if density != ForGroups {
+			list[i].Rows = partition.Rows(part)
+		}
+		if density != ForRanges {
+			list[i].Density = float64(len(part))
 		}
 	}
 	return buckets.New(domain, list)
-}
-
-// scaleFor returns the scale at which bucket i holds rows. A bucket whose line
-// is nowhere above zero cannot hold any.
-func scaleFor(table *buckets.Table, i int, rows float64) float64 {
-	if unscaled := table.UnscaledRows(i); unscaled > rows*1e-100 {
-		return rows / unscaled
-	}
-	return 1
 }
 
 // Bucket describes the values from Low up to the next bucket's Low.
@@ -132,15 +129,15 @@ type Bucket struct {
 	Low float64
 	// The frequency of value x is Intercept + Slope·(x − Low), or 0 if that is less.
 	Intercept, Slope float64
-	// The densities behind Range and behind Distinct.
-	RangeDensity, GroupDensity float64
+	// Rows is what Range finds in the bucket, and Values its density for Distinct.
+	Rows, Values float64
 }
 
 // Buckets returns a copy of the buckets, in order.
 func (s *Spline) Buckets() []Bucket {
 	out := make([]Bucket, s.table.Len())
 	for i, b := range s.table.Buckets() {
-		out[i] = Bucket{b.Low, b.Intercept, b.Slope, b.Density * b.Scale, b.Density}
+		out[i] = Bucket{b.Low, b.Intercept, b.Slope, s.table.UnscaledRows(i) * b.Scale, s.table.Values(i)}
 	}
 	return out
 }
@@ -154,17 +151,22 @@ func (s *Spline) Range(low, high float64) float64 { return s.table.Range(low, hi
 // Distinct sums the covered share of each bucket's values.
 func (s *Spline) Distinct(low, high float64) float64 { return s.table.Distinct(low, high) }
 
-// Size is four numbers a bucket, or five with two densities.
-func (s *Spline) Size() int { return s.perBucket * s.table.Len() }
+// Size is four numbers a bucket, one more with ForBoth, and one more after a refit.
+func (s *Spline) Size() int { return s.perBucket() * s.table.Len() }
 
 // Caveat implements [synopsis.Synopsis].
 func (s *Spline) Caveat() string { return s.caveat }
 
-// MarshalBinary encodes the numbers in a bucket, and then each bucket.
+// MarshalBinary encodes the Density, 1 if refitted and else 0, and then each bucket.
 func (s *Spline) MarshalBinary() ([]byte, error) {
-	body := []float64{float64(s.perBucket)}
+	body := []float64{float64(s.density), 0}
+	if s.refitted {
+		body[1] = 1
+	}
 	for _, b := range s.table.Buckets() {
-		body = append(body, []float64{b.Low, b.Intercept, b.Slope, b.Density, b.Scale}[:s.perBucket]...)
+		for _, field := range s.stored(&b) {
+			body = append(body, *field)
+		}
 	}
 	return wire.Encode(wire.Spline, s.table.Domain(), body), nil
 }
@@ -175,15 +177,18 @@ func Decode(data []byte) (*Spline, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(body) == 0 || (body[0] != narrow && body[0] != wide) || (len(body)-1)%int(body[0]) != 0 {
-		return nil, wire.Invalid("incomplete bucket")
+	if len(body) < 2 || !wire.IsCount(body[0], float64(ForBoth)) || !wire.IsCount(body[1], 1) {
+		return nil, wire.Invalid("unknown bucket layout")
 	}
-	s := &Spline{perBucket: int(body[0])}
+	s := &Spline{density: Density(body[0]), refitted: body[1] == 1}
 	var list []buckets.Bucket
-	for body = body[1:]; len(body) > 0; body = body[s.perBucket:] {
-		b := buckets.Bucket{Low: body[0], Intercept: body[1], Slope: body[2], Density: body[3], Scale: 1}
-		if s.perBucket == wide {
-			b.Scale = body[4]
+	for numbers := range slices.Chunk(body[2:], s.perBucket()) {
+		if len(numbers) < s.perBucket() {
+			return nil, wire.Invalid("incomplete bucket")
+		}
+		b := buckets.Bucket{Scale: 1}
+		for i, field := range s.stored(&b) {
+			*field = numbers[i]
 		}
 		list = append(list, b)
 	}

@@ -14,30 +14,6 @@ import (
 	"github.com/pgfeedback/pgfeedback/synopsis/internal/wire"
 )
 
-// Bucket is what is stored of a bucket.
-type Bucket struct {
-	Low float64
-	// Intercept is the frequency at Low. Measuring from there, not from zero,
-	// keeps the precision of large values such as timestamps.
-	Intercept float64
-	Slope     float64
-	// Density is the number of values.
-	Density float64
-	// Scale multiplies the rows of ranges, and nothing else.
-	Scale float64
-}
-
-// span is a bucket with what estimates need worked out. Offsets are from Low.
-type span struct {
-	Bucket
-	width        float64 // offset of the last possible value
-	from, to     float64 // offsets between which the line is above zero
-	start, end   float64 // the line's height at from and at to
-	first, rest  float64 // unscaled rows of the first value, and of the others
-	rowsBefore   float64
-	valuesBefore float64
-}
-
 // Table is a column's buckets in order.
 type Table struct {
 	domain     synopsis.Domain
@@ -58,7 +34,7 @@ func New(domain synopsis.Domain, buckets []Bucket) Table {
 		s := newSpan(b, width, domain.Step)
 		s.rowsBefore, s.valuesBefore = rows, values
 		rows += (s.first + s.rest) * s.Scale
-		values += s.Density
+		values += s.values
 		t.lows[i], t.spans[i] = b.Low, s
 	}
 	if scale := domain.Values / values; values > 0 && !math.IsInf(scale, 0) {
@@ -67,29 +43,16 @@ func New(domain synopsis.Domain, buckets []Bucket) Table {
 	return t
 }
 
-func newSpan(b Bucket, width, step float64) span {
-	s := span{Bucket: b, width: width, to: width}
-	// The value at offset x is spread over (x-step, x], whose middle is half a step lower.
-	height := b.Intercept + b.Slope*step/2
-	if b.Slope != 0 {
-		root := min(max(-height/b.Slope, 0), width)
-		if b.Slope > 0 {
-			s.from = root
-		} else {
-			s.to = root
-		}
-	}
-	s.start, s.end = max(height+b.Slope*s.from, 0), max(height+b.Slope*s.to, 0)
-	s.first = min(b.Density, 1) * max(b.Intercept, 0)
-	s.rest = max(b.Density-1, 0) * (s.start + s.end) / 2
-	return s
+// Uniform spreads a domain's values evenly, with one row each.
+func Uniform(domain synopsis.Domain) Table {
+	return New(domain, []Bucket{{Low: domain.Min, Intercept: 1, Density: domain.Values, Scale: 1}})
 }
 
 // Checked is New for buckets that were decoded.
 func Checked(domain synopsis.Domain, buckets []Bucket) (Table, error) {
 	previous := math.Inf(-1)
 	for _, b := range buckets {
-		if b.Low <= previous || b.Low < domain.Min || b.Low > domain.Max || b.Density < 0 || !(b.Scale >= 0) {
+		if b.Low <= previous || b.Low < domain.Min || b.Low > domain.Max || b.Density < 0 || b.Rows < 0 || !(b.Scale >= 0) {
 			return Table{}, wire.Invalid("impossible bucket")
 		}
 		previous = b.Low
@@ -97,8 +60,8 @@ func Checked(domain synopsis.Domain, buckets []Bucket) (Table, error) {
 	t := New(domain, buckets)
 	const tooLarge = 1e300
 	for _, s := range t.spans {
-		peak := math.Abs(s.Intercept) + math.Abs(s.Slope)*(s.width+domain.Step)
-		if !(s.rowsBefore+(s.first+s.rest)*s.Scale+peak+s.valuesBefore+s.Density < tooLarge) {
+		peak := math.Abs(s.Intercept) + math.Abs(s.Slope)*(domain.Max-s.Low+domain.Step)
+		if !(s.rowsBefore+(s.first+s.rest)*s.Scale+peak+s.valuesBefore+s.values < tooLarge) {
 			return Table{}, wire.Invalid("a bucket overflows")
 		}
 	}
@@ -123,18 +86,8 @@ func (t *Table) Buckets() []Bucket {
 // UnscaledRows is the rows of bucket i at a Scale of 1.
 func (t *Table) UnscaledRows(i int) float64 { return t.spans[i].first + t.spans[i].rest }
 
-// DensityFor returns the density at which bucket i holds the given rows.
-func (t *Table) DensityFor(i int, rows float64) float64 {
-	s := &t.spans[i]
-	first, other := max(s.Intercept, 0), (s.start+s.end)/2
-	switch {
-	case rows < first:
-		return rows / first
-	case other > rows*1e-18:
-		return 1 + (rows-first)/other
-	}
-	return s.Density
-}
+// Values is the number of values in bucket i, counted or implied by its rows.
+func (t *Table) Values(i int) float64 { return t.spans[i].values }
 
 // Share is the part of bucket i's rows that lies in a closed range.
 func (t *Table) Share(i int, low, high float64) float64 {
@@ -171,7 +124,7 @@ func (t *Table) Equal(value float64) float64 {
 	if s == nil || value > t.domain.Max {
 		return 0
 	}
-	return max(s.Intercept+s.Slope*(value-s.Low), 0)
+	return max(min(s.Intercept+s.Slope*(value-s.Low), s.ceiling), 0)
 }
 
 // Range estimates the rows in a closed range.
@@ -205,27 +158,4 @@ func (t *Table) Distinct(low, high float64) float64 {
 		}
 	}
 	return max(values, 0) * t.valueScale
-}
-
-// rowsTo counts the first value's rows and those of the others up to offset.
-func (s *span) rowsTo(offset float64) float64 {
-	switch {
-	case offset >= s.to:
-		return s.first + s.rest
-	case offset <= s.from || s.rest == 0:
-		return s.first
-	}
-	covered := (offset - s.from) / (s.to - s.from)
-	return s.first + s.rest*covered*((2*s.start+(s.end-s.start)*covered)/(s.start+s.end))
-}
-
-// valuesTo counts the first value and the others up to offset.
-func (s *span) valuesTo(offset float64) float64 {
-	switch {
-	case offset >= s.width || s.Density <= 1:
-		return s.Density
-	case offset <= 0:
-		return 1
-	}
-	return 1 + (s.Density-1)*(offset/s.width)
 }

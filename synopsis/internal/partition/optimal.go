@@ -21,26 +21,51 @@ func Optimal(points []synopsis.Point, m int, shape Shape) (cuts Cuts, caveat str
 	if len(c.runs) <= m {
 		return c.starts, c.caveat
 	}
-	return c.toPoints(optimalCuts(c.runs, m, shape))
+	return c.toPoints(Solve(c.runs, m, shape).Cuts(len(c.runs), m))
 }
 
-func optimalCuts(runs []Run, m int, shape Shape) Cuts {
-	n := len(runs)
+// Table holds the best partition of every prefix of some cells.
+type Table struct {
 	// least[k][j] is the error of the first j cells in at most k+1 runs, and
 	// from[k][j] is where the last of those runs starts.
+	least [][]float64
+	from  [][]int32
+}
+
+// Solve fills the table for up to m runs.
+func Solve(cells []Run, m int, shape Shape) Table {
+	n := len(cells)
 	least, from := make([][]float64, m), make([][]int32, m)
 	for k := range m {
 		least[k], from[k] = make([]float64, n+1), make([]int32, n+1)
 	}
 	tail := make([]float64, n) // tail[i] is the error of cells i to j-1 as one run
 	for j := 1; j <= n; j++ {
-		shape.suffixErrors(runs[:j], tail)
+		shape.suffixErrors(cells[:j], tail)
 		least[0][j] = tail[0]
 		for k := 1; k < m; k++ {
 			least[k][j], from[k][j] = bestStart(least[k-1], least[k], tail[:j])
 		}
 	}
-	return trace(m, n, func(k, end int) int { return int(from[k][end]) })
+	return Table{least, from}
+}
+
+// Error is the least error of the first n cells in at most m runs.
+func (t Table) Error(n, m int) float64 {
+	if n == 0 {
+		return 0
+	}
+	return t.least[m-1][n]
+}
+
+// Cuts returns the runs that reach Error(n, m).
+func (t Table) Cuts(n, m int) Cuts {
+	cuts := make(Cuts, m)
+	for end := n; end > 0; end = cuts[m] {
+		m--
+		cuts[m] = int(t.from[m][end])
+	}
+	return cuts[m:]
 }
 
 // suffixErrors sets errors[i] to the error of runs[i:] as one run.
@@ -68,15 +93,4 @@ func bestStart(fewer, same, tail []float64) (float64, int32) {
 		}
 	}
 	return best, int32(start)
-}
-
-// trace walks back from the end of n cells through the starts of at most m runs.
-func trace(m, n int, start func(k, end int) int) Cuts {
-	cuts := make(Cuts, m)
-	k := m
-	for end := n; end > 0; end = cuts[k] {
-		k--
-		cuts[k] = start(k, end)
-	}
-	return cuts[k:]
 }
