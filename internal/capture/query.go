@@ -1,0 +1,185 @@
+package capture
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+
+	"github.com/pgfeedback/pgfeedback/internal/skip"
+	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
+	"github.com/pgfeedback/pgfeedback/proxy"
+)
+
+// query is a statement and its values, still in the relay's buffers.
+type query struct {
+	text string
+	outline
+	// The values are bound, or are the arguments of EXECUTE, parentheses included.
+	bound     []proxy.Param
+	arguments string
+	// types are those that PREPARE declared.
+	types    []string
+	prepared uint64
+	run      int
+	// readEarlier says that the server read the text before this execution;
+	// copied, that COPY took the result and wrote the command tag.
+	readEarlier, copied bool
+}
+
+func (t *tap) queryOf(text string) query {
+	o := outlineOf(text, t.lexing)
+	return query{text: text[o.start:o.end], outline: o}
+}
+
+// followQuery handles SELECT, UPDATE, DELETE, INSERT and MERGE.
+func (t *tap) followQuery(e *proxy.Execution, q *query) skip.Reason {
+	if e.Outcome == proxy.Completed && !q.copied && verbOfTag(view(e.Tag)) != q.verb {
+		t.followBlindly(e, "")
+		return skip.UnknownText
+	}
+	session, known := t.now.session, t.isClear(q) && !e.Start.Before(t.changedAt)
+	if q.writesInCTE {
+		t.recordCTEs(q.text)
+	}
+	if q.verb != selectVerb {
+		t.recordWrite(q.verb, q.text[q.verbAt:], e.Rows)
+	}
+	if q.setsConfig {
+		t.setConfig(q, e.Rows == 1 && e.Outcome == proxy.Completed)
+	}
+	switch {
+	case q.intoAt > 0:
+		in := t.scan(q.text[q.intoAt+len("into"):])
+		t.selectInto(&in)
+		return skip.Utility
+	case q.verb >= insertVerb || q.writesInCTE:
+		return skip.Write
+	case q.setsConfig:
+		return skip.Utility // its arguments are often secrets
+	case !known:
+		return skip.UnknownSession
+	}
+	weight, rarity, reason := t.admit(e, q)
+	if reason != accounted {
+		return reason
+	}
+	statement := t.statementOf(e, q, session)
+	statement.Rows, statement.Unfinished, statement.Weight = e.Rows, e.Outcome == proxy.Unfinished, weight
+	if q.counts && !q.copied {
+		statement.FirstRow = countsIn(e.FirstRow)
+	}
+	return t.emit(statement, rarity)
+}
+
+// isClear reports whether the session's state tells what a query means.
+func (t *tap) isClear(q *query) bool {
+	if t.now.unclear {
+		return false
+	}
+	if t.lexing == t.now.lexing && (!q.readEarlier || !t.lexingChanged) {
+		return true
+	}
+	// The text may have been read under other rules than now hold.
+	return !strings.ContainsFunc(q.text, func(r rune) bool { return r == '\\' || r >= 0x80 })
+}
+
+func (t *tap) admit(e *proxy.Execution, q *query) (weight uint32, r rarity, reason skip.Reason) {
+	t.hasQueried = true
+	hash := (q.hash ^ t.salt) * 0x9e3779b97f4a7c15
+	switch weight, r = t.capture.sampler.admit(hash^hash>>32, e.Start); {
+	case weight == 0:
+		return 0, r, skip.Sampled
+	case !t.capture.queue.hasRoom(len(q.text), r):
+		return 0, r, skip.QueueFull
+	}
+	return weight, r, accounted
+}
+
+func (t *tap) emit(statement *Statement, r rarity) skip.Reason {
+	if !t.capture.queue.pushStatement(statement, r) {
+		return skip.QueueFull
+	}
+	return accounted
+}
+
+func (t *tap) statementOf(e *proxy.Execution, q *query, session *Session) *Statement {
+	return &Statement{
+		Session: session, SQL: strings.Clone(q.text), Params: t.paramsOf(q), SourceTables: cloneOrNil(e.SourceTables),
+		Start: e.Start, TransactionStart: t.started, Duration: e.Duration, Prepared: q.prepared, Run: q.run,
+	}
+}
+
+func cloneOrNil(oids []uint32) []uint32 {
+	if len(oids) == 0 {
+		return nil
+	}
+	return slices.Clone(oids)
+}
+
+// paramsOf copies a query's values.
+func (t *tap) paramsOf(q *query) (params []Param) {
+	in := t.scan(q.arguments)
+	for _, argument := range items(&in) {
+		params = append(params, Param{Param: proxy.Param{Value: []byte(argument)}, Expression: true})
+	}
+	size := 0
+	for _, param := range q.bound {
+		size += len(param.Value)
+	}
+	params, values := slices.Grow(params, len(q.bound)), make([]byte, 0, size)
+	for _, param := range q.bound {
+		from := len(values)
+		values = append(values, param.Value...)
+		if param.Value = nil; !param.Null {
+			param.Value = values[from:len(values):len(values)]
+		}
+		params = append(params, Param{Param: param})
+	}
+	for i := range min(len(params), len(q.types)) {
+		params[i].Type = q.types[i]
+	}
+	return params
+}
+
+// countsIn copies a row, with NULL for each field that cannot be a count.
+func countsIn(row []proxy.Param) (counts []proxy.Param) {
+	for _, field := range row {
+		if mayBeCount(field) {
+			field.Value = bytes.Clone(field.Value)
+		} else {
+			field.Value, field.Null = nil, true
+		}
+		counts = append(counts, field)
+	}
+	return counts
+}
+
+func mayBeCount(field proxy.Param) bool {
+	const int8OID, int4OID, maxDigits = 20, 23, 19
+	switch n := len(field.Value); {
+	case field.Null || field.OID != 0 && field.OID != int8OID && field.OID != int4OID:
+		return false
+	case field.Binary:
+		return n == 4 || n == 8 && field.Value[0] == 0
+	default:
+		return n > 0 && n <= maxDigits && len(bytes.Trim(field.Value, "0123456789")) == 0
+	}
+}
+
+// copy handles COPY (query) TO, COPY table TO and COPY table FROM.
+func (t *tap) copy(e *proxy.Execution, in *sqlscan.Scanner) skip.Reason {
+	if in.AcceptMark("(") {
+		q := t.queryOf(enclosed(in))
+		if q.copied = true; q.verb == utilityVerb {
+			return skip.Utility
+		}
+		return t.followQuery(e, &q)
+	}
+	in.Accept("binary")
+	table := t.readTable(in)
+	if !skipTo(in, "from", "to").Is("from") {
+		return skip.Utility
+	}
+	t.record(Inserted, table, e.Rows)
+	return skip.Write
+}
