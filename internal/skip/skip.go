@@ -32,7 +32,7 @@ const (
 	UnclearCount    Reason = "unclear_count"
 	EmptyOffset     Reason = "empty_after_offset"
 	ObserverOffline Reason = "observer_offline"
-	StoreFailed     Reason = "store_failed"
+	CatalogFailed   Reason = "catalog_failed"
 	LearnerPanic    Reason = "learner_panic"
 )
 
@@ -43,6 +43,8 @@ const (
 	ClientCode    Reason = "client_code"
 	NoPrivilege   Reason = "no_privilege"
 	Undecodable   Reason = "undecodable_value"
+	SessionState  Reason = "session_state"
+	TableChanged  Reason = "table_changed"
 	ExplainFailed Reason = "explain_failed"
 )
 
