@@ -1,0 +1,252 @@
+// Package store keeps keys and values in Badger, tuned to be small.
+//
+// A data directory holds Badger's files in "store". A key is one byte that names
+// its Bucket followed by the bucket's own key; a value is S2-compressed. The key
+// "\x00format" holds the format version in decimal, uncompressed.
+//
+// Badger maps its files into memory, so a full disk kills the process that
+// writes. The store refuses to write once little room is left, and serve keeps
+// it in a process of its own for when that is not enough.
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+)
+
+// Format is the version of all that this release writes.
+const Format = 1
+
+// reserve is the free space below which nothing is written: more than the
+// memtables and one compaction can take.
+const reserve = 64 << 20
+
+var formatKey = []byte("\x00format")
+
+// The ways in which a store can be unusable.
+var (
+	ErrLocked   = errors.New("the store is in use by another pgfeedback: stop it, ask it with --http, or choose another --data-dir")
+	ErrDiskFull = errors.New("the disk is nearly full: free some space, or lower store.max_size")
+	ErrMissing  = errors.New("there is no store there: check --data-dir")
+)
+
+// Store is an open data directory. It is safe for concurrent use.
+type Store struct {
+	dataDir string
+	db      *badger.DB
+}
+
+func badgerDir(dataDir string) string { return filepath.Join(dataDir, "store") }
+
+// Exists reports whether a data directory holds a store.
+func Exists(dataDir string) bool {
+	entries, err := os.ReadDir(badgerDir(dataDir))
+	return len(entries) > 0 || err != nil && !errors.Is(err, fs.ErrNotExist)
+}
+
+// Open opens or creates the store of a data directory. It never removes or
+// replaces one that it cannot read.
+func Open(dataDir string, logger *slog.Logger) (*Store, error) {
+	s, err := open(dataDir, logger)
+	if err != nil {
+		return nil, fmt.Errorf("open store in %s: %w", dataDir, err)
+	}
+	return s, nil
+}
+
+func open(dataDir string, logger *slog.Logger) (*Store, error) {
+	dir := badgerDir(dataDir)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	if err := makePrivate(dataDir); err != nil {
+		return nil, err
+	}
+	s := &Store{dataDir: dataDir}
+	if err := s.CheckRoom(); err != nil {
+		return nil, err
+	}
+	if err := checkFiles(dir); err != nil {
+		return nil, damaged(err)
+	}
+	var err error
+	if s.db, err = openBadger(dir, logger); err != nil {
+		return nil, err
+	}
+	if err = s.verify(); err == nil {
+		err = s.checkFormat()
+	}
+	if err != nil {
+		return nil, errors.Join(err, s.db.Close())
+	}
+	return s, nil
+}
+
+// makePrivate closes the store to other users, and the data directory too
+// unless it is shared with other things.
+func makePrivate(dataDir string) error {
+	if entries, err := os.ReadDir(dataDir); err == nil && len(entries) == 1 {
+		// A mounted volume may belong to someone else.
+		_ = os.Chmod(dataDir, 0o700)
+	}
+	return os.Chmod(badgerDir(dataDir), 0o700)
+}
+
+// checkFiles stops Badger from taking a lost manifest for an empty store and
+// deleting the tables, and clears the empty files that a kill can leave and
+// that it refuses to open.
+func checkFiles(dir string) error {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return err
+	}
+	manifest, err := os.Stat(filepath.Join(dir, badger.ManifestFilename))
+	lostManifest := err != nil || manifest.Size() == 0
+	for _, entry := range entries {
+		info, err := entry.Info()
+		if err != nil {
+			continue
+		}
+		switch ext := filepath.Ext(entry.Name()); {
+		case ext == ".sst" && lostManifest:
+			return errors.New("its MANIFEST is missing")
+		case (ext == ".mem" || ext == ".vlog") && info.Size() == 0 && !locked(dir):
+			if err := os.Remove(filepath.Join(dir, entry.Name())); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// locked reports whether a process holds Badger's lock on dir.
+func locked(dir string) bool {
+	handle, err := os.Open(dir)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = handle.Close() }()
+	return syscall.Flock(int(handle.Fd()), syscall.LOCK_SH|syscall.LOCK_NB) != nil
+}
+
+func openBadger(dir string, logger *slog.Logger) (db *badger.DB, err error) {
+	defer func() {
+		if panicked := recover(); panicked != nil {
+			err = damaged(fmt.Errorf("%v", panicked))
+		}
+	}()
+	db, err = badger.Open(badger.DefaultOptions(dir).
+		WithLogger(badgerLog{logger}).
+		WithMemTableSize(8 << 20).WithNumMemtables(2).
+		WithBaseLevelSize(4 << 20).WithLevelSizeMultiplier(4).
+		WithNumLevelZeroTables(1).WithNumLevelZeroTablesStall(4).WithNumCompactors(2).
+		WithValueLogFileSize(16 << 20).
+		WithCompression(options.None).WithBlockCacheSize(0).
+		WithChecksumVerificationMode(options.OnBlockRead).WithVerifyValueChecksum(true).
+		WithDetectConflicts(false).WithMetricsEnabled(false))
+	switch {
+	case err == nil:
+		return db, nil
+	case strings.Contains(err.Error(), "Cannot acquire directory lock"):
+		return nil, ErrLocked
+	case strings.Contains(err.Error(), syscall.EACCES.Error()), strings.Contains(err.Error(), syscall.EROFS.Error()):
+		return nil, fmt.Errorf("%w: give this user the directory, or choose another --data-dir", err)
+	default:
+		return nil, damaged(err)
+	}
+}
+
+func damaged(cause error) error {
+	firstLine, _, _ := strings.Cut(cause.Error(), "\n")
+	return fmt.Errorf("the store is damaged and was left as it is (%.300s): restore a backup, or move the directory aside to start afresh", firstLine)
+}
+
+func (s *Store) checkFormat() error {
+	return s.db.Update(func(txn *badger.Txn) error {
+		item, err := txn.Get(formatKey)
+		if errors.Is(err, badger.ErrKeyNotFound) {
+			return txn.Set(formatKey, []byte(strconv.Itoa(Format)))
+		}
+		if err != nil {
+			return damaged(err)
+		}
+		return item.Value(checkVersion)
+	})
+}
+
+func checkVersion(stored []byte) error {
+	if version, err := strconv.Atoi(string(stored)); err != nil || version > Format {
+		return fmt.Errorf("it has format %q and this release reads up to %d: use a newer pgfeedback", stored, Format)
+	}
+	return nil
+}
+
+// CheckRoom returns ErrDiskFull if a write might not fit.
+func (s *Store) CheckRoom() error {
+	var disk syscall.Statfs_t
+	if err := syscall.Statfs(s.dataDir, &disk); err != nil {
+		return fmt.Errorf("measure free space: %w", err)
+	}
+	if disk.Bavail*uint64(disk.Bsize) < reserve {
+		return ErrDiskFull
+	}
+	return nil
+}
+
+// Beside returns the path of a small file that lives and moves with the store.
+func (s *Store) Beside(name string) string { return filepath.Join(badgerDir(s.dataDir), name) }
+
+// Sync makes all earlier writes durable.
+func (s *Store) Sync() error { return s.db.Sync() }
+
+// Collect frees the space of large values that were deleted. Small ones go with
+// Badger's own compactions.
+func (s *Store) Collect() {
+	if s.CheckRoom() == nil {
+		_ = s.db.RunValueLogGC(0.5)
+	}
+}
+
+// DiskBytes is the space that the store's files take; Badger's are sparse.
+func (s *Store) DiskBytes() (total int64) {
+	entries, _ := os.ReadDir(badgerDir(s.dataDir))
+	for _, entry := range entries {
+		if info, err := entry.Info(); err == nil {
+			total += info.Sys().(*syscall.Stat_t).Blocks * 512
+		}
+	}
+	return total
+}
+
+// Close makes everything durable and releases the lock. On a full disk it only
+// syncs, since closing would write a table; the next Open replays the log.
+func (s *Store) Close() error {
+	if err := s.CheckRoom(); err != nil {
+		return errors.Join(err, s.Sync())
+	}
+	return s.db.Close()
+}
+
+// badgerLog passes Badger's complaints on and drops its chatter.
+type badgerLog struct{ logger *slog.Logger }
+
+func (l badgerLog) Errorf(format string, args ...any) {
+	l.logger.Error("store: " + strings.TrimSpace(fmt.Sprintf(format, args...)))
+}
+
+func (l badgerLog) Warningf(format string, args ...any) {
+	l.logger.Warn("store: " + strings.TrimSpace(fmt.Sprintf(format, args...)))
+}
+
+func (badgerLog) Infof(string, ...any)  {}
+func (badgerLog) Debugf(string, ...any) {}
