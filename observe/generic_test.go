@@ -15,9 +15,10 @@ func TestGenericPlansAreSeenExactlyWhenTheServerUsesThem(t *testing.T) {
 		tenants     []int
 		wantGeneric bool
 	}{
-		{"five small tenants first", "auto", []int{1, 2, 3, 4, 5, hot}, true},
+		{"five costly runs first", "auto", []int{hot, hot, hot, hot, hot, hot}, true},
+		{"five cheap runs first", "auto", []int{1, 2, 3, 4, 5, hot}, false},
 		{"too few runs", "auto", []int{1, 2, hot}, false},
-		{"custom plans forced", "force_custom_plan", []int{1, 2, 3, 4, 5, hot}, false},
+		{"custom plans forced", "force_custom_plan", []int{hot, hot, hot, hot, hot, hot}, false},
 		{"generic plans forced", "force_generic_plan", []int{hot}, true},
 	} {
 		conn := r.Connect()

@@ -162,6 +162,7 @@ func (t *trouble) cannotConnect(err *catalog.ConnectError, user string) {
 }
 
 func (t *trouble) cannotRead(statement *probe.Statement, user string) {
+	t.clear(problemKey{kind: kindConnect, database: statement.DB.Name})
 	role := parser.QuoteIdentifier(user)
 	for _, table := range statement.Tables {
 		if !table.Readable {

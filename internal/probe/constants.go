@@ -174,7 +174,7 @@ func (s *Statement) evaluationSQL(operand parser.Operand, isArray bool, column *
 	items := operand.SQL.Render(s.Binding())
 	array := fmt.Sprintf("COALESCE(%s, NULL::%s[])::%s[]", items, columnType, wide)
 	if !isArray {
-		array = fmt.Sprintf("(ARRAY[NULL::%s, %s]::%s[])[2:]", columnType, items, wide)
+		array = fmt.Sprintf("((ARRAY[NULL::%s, %s])[2:])::%s[]", columnType, items, wide)
 	}
 	if column.Type.Class().IsTime() {
 		return "SELECT pg_catalog.array_to_json(" + array + ")"

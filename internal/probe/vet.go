@@ -147,13 +147,17 @@ func (s *Statement) needsPath(uses parser.Uses, hazards *catalog.Hazards) bool {
 }
 
 // onlyComparisons reports whether every operator is unqualified and compares a
-// column of a well-known class with constants or another column.
+// column of a well-known class with plain values or another column.
 func (s *Statement) onlyComparisons(uses parser.Uses) bool {
 	if !s.Shape.Plain || slices.ContainsFunc(uses.Operators, func(name parser.Name) bool { return name.Schema != "" }) {
 		return false
 	}
 	for _, conjunct := range s.Shape.Conjuncts {
 		if conjunct.Predicate == nil && conjunct.Join == nil {
+			return false
+		}
+		computed := func(operand parser.Operand) bool { return operand.Param == 0 && operand.Keyword == "" }
+		if conjunct.Predicate != nil && slices.ContainsFunc(conjunct.Predicate.Operands, computed) {
 			return false
 		}
 		for _, ref := range conjunct.Columns {
