@@ -45,3 +45,11 @@ func BenchmarkEstimate(b *testing.B) {
 		}
 	}
 }
+
+func BenchmarkBuildLarge(b *testing.B) {
+	for _, kind := range []kinds.Kind{kinds.VOptimal, kinds.VOptimalApprox} {
+		for _, n := range []int{10_000, 100_000} {
+			b.Run(fmt.Sprintf("%s/%d", kind, n), func(b *testing.B) { benchmarkBuild(b, kind, n, 60) })
+		}
+	}
+}

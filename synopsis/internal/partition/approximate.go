@@ -35,7 +35,7 @@ func Approximate(points []synopsis.Point, m int, epsilon float64) (cuts Cuts, ca
 	for k := 1; k < m; k++ {
 		levels = append(levels, sums.staircase(levels[k-1], growth))
 	}
-	top := sums.extend(levels[m-1], n)
+	top := sums.extend(levels[m-1], nil, n)
 	for k, end := m-1, n; k >= 0; k-- {
 		if top = levels[k][top.previous]; top.end < end {
 			end = top.end
@@ -68,20 +68,28 @@ func (p prefixSums) error(start, end int) float64 {
 }
 
 // extend returns the best way to cover end cells with one run more than below.
-func (p prefixSums) extend(below []stair, end int) stair {
+// Level is the stairs so far with that many runs; they end the search early by
+// the argument of bestStart.
+func (p prefixSums) extend(below, level []stair, end int) stair {
 	i := sort.Search(len(below), func(i int) bool { return below[i].end >= end })
 	best := stair{end: end, error: math.Inf(1)}
 	if i < len(below) {
 		// A cover of a longer prefix, cut short, covers this one at no more error.
 		best.error, best.previous = below[i].error, i
 	}
-	for i--; i >= 0; i-- {
-		last := p.error(below[i].end, end)
-		if last >= best.error {
-			break
-		}
-		if total := below[i].error + last; total < best.error {
+	const checkEvery = 8
+	for i, j := i-1, len(level); i >= 0; i-- {
+		if total := below[i].error + p.error(below[i].end, end); total < best.error {
 			best.error, best.previous = total, i
+		}
+		if i%checkEvery != 0 {
+			continue
+		}
+		for j > 0 && level[j-1].end >= below[i].end {
+			j--
+		}
+		if j < len(level) && level[j].error+p.error(level[j].end, end) >= best.error {
+			break
 		}
 	}
 	return best
@@ -89,25 +97,18 @@ func (p prefixSums) extend(below []stair, end int) stair {
 
 // staircase builds the level above below.
 func (p prefixSums) staircase(below []stair, growth float64) []stair {
-	level := []stair{{}}
-	for end, n := 0, len(p)-1; end < n; {
-		top := p.extend(below, end+1)
-		limit := top.error * growth
-		// Gallop to a prefix beyond the limit, then halve the stride.
-		for stride, rising := 1, true; stride > 0; {
-			fits := false
-			if top.end+stride <= n {
-				if next := p.extend(below, top.end+stride); next.error <= limit {
-					top, fits = next, true
-				}
-			}
-			if rising = rising && fits; rising {
-				stride *= 2
+	level, n := []stair{{}}, len(p)-1
+	for top := p.extend(below, level, 1); top.end <= n; {
+		// Gallop to a prefix beyond the limit, then bisect.
+		limit, beyond := top.error*growth, stair{end: n + 1}
+		for stride := 1; top.end+1 < beyond.end; stride = min(2*stride, n) {
+			if next := p.extend(below, level, min(top.end+stride, (top.end+beyond.end)/2)); next.error <= limit {
+				top = next
 			} else {
-				stride /= 2
+				beyond = next
 			}
 		}
-		level, end = append(level, top), top.end
+		level, top = append(level, top), beyond
 	}
 	return level
 }

@@ -6,55 +6,86 @@ import (
 	"github.com/pgfeedback/pgfeedback/synopsis"
 )
 
-// link is a run in a list. Its index is that of its first point.
-type link struct {
-	Run
-	previous, next int32
-}
-
 // GreedyMerge starts with a run for each point and joins the neighbours that
 // add least error until m are left, in O(n log n).
+//
+// The joins jump all over the input, so a large one would spend most of its time
+// on cache misses. It is first merged in stretches that fit the cache, each down
+// to no fewer than m runs. Except at the seams, those are joins that merging the
+// whole would have made too.
 func GreedyMerge(points []synopsis.Point, m int, shape Shape) Cuts {
-	n := len(points)
-	if n <= m {
-		return everyPoint(n)
+	if len(points) <= m {
+		return everyPoint(len(points))
 	}
-	links := make([]link, n)
-	for i, p := range points {
-		links[i] = link{shape.Single(p), int32(i - 1), int32(i + 1)}
+	const shrink, fewestStretches = 16, 8
+	keep := max(m, 512)
+	stretch := shrink * keep
+	if len(points)/fewestStretches < stretch {
+		stretch, keep = len(points), m
 	}
-	// A pair is queued under its right run, which the join removes.
-	pairs := newQueue(n)
-	for right := int32(1); int(right) < n; right++ {
-		pairs.set(right, shape.joinCost(links, right))
-	}
-	for range n - m {
-		right := pairs.pop()
-		left, next := links[right].previous, links[right].next
-		links[left].Absorb(&links[right].Run)
-		links[left].next = next
-		if int(next) < n {
-			links[next].previous = left
-			pairs.set(next, shape.joinCost(links, next))
+	return mergeInStretches(points, m, stretch, keep, shape)
+}
+
+func mergeInStretches(points []synopsis.Point, m, stretch, keep int, shape Shape) Cuts {
+	var kept []link
+	links := make([]link, 0, stretch)
+	for start := 0; start < len(points); start += stretch {
+		links = links[:0]
+		for i := start; i < min(start+stretch, len(points)); i++ {
+			links = append(links, link{Run: shape.Single(points[i]), start: int32(i), points: 1})
 		}
-		if left > 0 {
-			pairs.set(left, shape.joinCost(links, left))
-		}
+		kept = append(kept, shape.merge(links, keep)...)
 	}
-	cuts := make(Cuts, 0, m)
-	for i := 0; i < n; i = int(links[i].next) {
-		cuts = append(cuts, i)
+	var cuts Cuts
+	for _, l := range shape.merge(kept, m) {
+		cuts = append(cuts, int(l.start))
 	}
 	return cuts
 }
 
-// joinCost is the error added by joining a run to the one before it.
-func (s Shape) joinCost(links []link, right int32) float64 {
-	b := &links[right]
-	a := &links[b.previous]
+// link is a run in a list.
+type link struct {
+	Run
+	start, points  int32
+	previous, next int32
+}
+
+// merge joins links in place until at most m are left.
+func (s Shape) merge(links []link, m int) []link {
+	n := int32(len(links))
+	// A pair is queued under its right run, which the join removes.
+	pairs := newQueue(len(links))
+	for i := range n {
+		links[i].previous, links[i].next = i-1, i+1
+		if i > 0 {
+			pairs.set(i, s.joinCost(&links[i-1], &links[i]))
+		}
+	}
+	for range len(links) - m {
+		right := &links[pairs.pop()]
+		left := &links[right.previous]
+		left.Absorb(&right.Run)
+		left.points, left.next = left.points+right.points, right.next
+		if left.next < n {
+			links[left.next].previous = right.previous
+			pairs.set(left.next, s.joinCost(left, &links[left.next]))
+		}
+		if left.previous >= 0 {
+			pairs.set(right.previous, s.joinCost(&links[left.previous], left))
+		}
+	}
+	kept := links[:0]
+	for i := int32(0); i < n; i = kept[len(kept)-1].next {
+		kept = append(kept, links[i])
+	}
+	return kept
+}
+
+// joinCost is the error added by joining two neighbours.
+func (s Shape) joinCost(a, b *link) float64 {
 	joined := a.Run
 	joined.Absorb(&b.Run)
-	if s == Line && b.next-b.previous == 2 {
+	if s == Line && a.points+b.points == 2 {
 		// A line fits any two points. Taking the most alike first keeps a pair
 		// from straddling a jump.
 		const tieBreak = 1e-9

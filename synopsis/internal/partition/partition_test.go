@@ -105,3 +105,16 @@ func TestCoarsenedOptimalStillBeatsGreedyMerge(t *testing.T) {
 		t.Errorf("error %g against %g, caveat %q", got, greedy, caveat)
 	}
 }
+
+func TestMergingInStretchesLosesNextToNothing(t *testing.T) {
+	points := slices.Clone(testdist.Random(70_000, 1).Points())
+	for i := range 3000 { // all the detail is in one stretch
+		points[20_000+i].Frequency += float64(i % 100 * (i / 100 % 7) * 10)
+	}
+	for shape := range errorOf {
+		got := totalError(points, GreedyMerge(points, 50, shape), shape)
+		if whole := totalError(points, mergeInStretches(points, 50, len(points), 50, shape), shape); got > whole*1.001 {
+			t.Errorf("error %g in stretches, %g as a whole", got, whole)
+		}
+	}
+}

@@ -1,79 +1,75 @@
 package partition
 
-// queue is a heap of ids by cost, least first, in which a cost can change. It
-// is four-way and holds costs inline because, on a million entries, cache
-// misses are most of the time.
+import (
+	"math"
+	"math/bits"
+)
+
+// queue yields ids by cost, least first, and lets a cost change. It is a
+// tournament tree over the ids, eight ways so that a node is a cache line.
+// Unlike in a heap, neighbouring ids share their paths and no comparison needs
+// a branch.
 type queue struct {
-	heap  []entry
-	place []int32 // an id's index in heap plus one, or 0
+	levels [][][fanOut]uint64 // leaves first; a slot above holds the least of a node below
 }
 
-type entry struct {
-	cost float64
-	id   int32
-}
-
-const fanOut = 4
+const (
+	fanOut = 8
+	absent = math.MaxUint64
+)
 
 func newQueue(ids int) *queue {
-	return &queue{heap: make([]entry, 0, ids), place: make([]int32, ids)}
+	q := &queue{}
+	for slots := ids; len(q.levels) == 0 || slots > 1; {
+		slots = (slots + fanOut - 1) / fanOut
+		level := make([][fanOut]uint64, slots)
+		for i := range level {
+			level[i] = [fanOut]uint64{absent, absent, absent, absent, absent, absent, absent, absent}
+		}
+		q.levels = append(q.levels, level)
+	}
+	return q
 }
 
 // set adds an id or changes its cost.
 func (q *queue) set(id int32, cost float64) {
-	e, i := entry{cost, id}, int(q.place[id])-1
-	switch {
-	case i < 0:
-		q.heap = append(q.heap, e)
-		q.raise(len(q.heap)-1, e)
-	case cost < q.heap[i].cost:
-		q.raise(i, e)
-	default:
-		q.sink(i, e)
+	// Flipping these bits makes floats sort as integers.
+	raw := math.Float64bits(cost)
+	q.store(uint(id), min(raw^(uint64(int64(raw)>>63)|1<<63), absent-1))
+}
+
+func (q *queue) store(slot uint, key uint64) {
+	for _, level := range q.levels {
+		node := &level[slot/fanOut]
+		if node[slot%fanOut] == key {
+			return
+		}
+		node[slot%fanOut] = key
+		slot, key = slot/fanOut, least(node)
 	}
 }
 
-// pop removes the id of least cost.
+func least(n *[fanOut]uint64) uint64 {
+	return min(min(min(n[0], n[1]), min(n[2], n[3])), min(min(n[4], n[5]), min(n[6], n[7])))
+}
+
+// pop removes the id of least cost, the lowest id among equals.
 func (q *queue) pop() int32 {
-	id, last := q.heap[0].id, q.heap[len(q.heap)-1]
-	q.heap = q.heap[:len(q.heap)-1]
-	if len(q.heap) > 0 {
-		q.sink(0, last)
+	top := len(q.levels) - 1
+	slot, key := uint(0), least(&q.levels[top][0])
+	for depth := top; depth >= 0; depth-- {
+		slot = slot*fanOut + indexOf(&q.levels[depth][slot], key)
 	}
-	q.place[id] = 0
-	return id
+	q.store(slot, absent)
+	return int32(slot)
 }
 
-func (q *queue) put(i int, e entry) {
-	q.heap[i] = e
-	q.place[e.id] = int32(i + 1)
-}
-
-func (q *queue) raise(i int, e entry) {
-	for i > 0 {
-		parent := (i - 1) / fanOut
-		if q.heap[parent].cost <= e.cost {
-			break
-		}
-		q.put(i, q.heap[parent])
-		i = parent
+// indexOf finds a node's least key by counting the larger ones before it.
+func indexOf(node *[fanOut]uint64, key uint64) uint {
+	var larger uint64
+	for i := fanOut - 1; i >= 0; i-- {
+		_, borrow := bits.Sub64(key, node[i], 0)
+		larger = larger<<1 | borrow
 	}
-	q.put(i, e)
-}
-
-func (q *queue) sink(i int, e entry) {
-	for {
-		least, cost := i, e.cost
-		for child := i*fanOut + 1; child <= i*fanOut+fanOut && child < len(q.heap); child++ {
-			if q.heap[child].cost < cost {
-				least, cost = child, q.heap[child].cost
-			}
-		}
-		if least == i {
-			break
-		}
-		q.put(i, q.heap[least])
-		i = least
-	}
-	q.put(i, e)
+	return uint(bits.TrailingZeros64(^larger))
 }
