@@ -132,12 +132,3 @@ func (s *Store) DeletePrefix(bucket Bucket, prefix string) error {
 		return s.Scan(bucket, prefix, "", func(entry Entry) error { return batch.Delete(bucket, entry.Key()) })
 	})
 }
-
-// verify reads every table block against its checksum. Badger's iterators end
-// quietly at a bad block, so only this tells a damaged store from a shorter one.
-func (s *Store) verify() error {
-	if err := s.db.VerifyChecksum(); err != nil {
-		return damaged(err)
-	}
-	return nil
-}

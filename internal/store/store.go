@@ -76,6 +76,9 @@ func open(dataDir string, logger *slog.Logger) (*Store, error) {
 	if err := s.CheckRoom(); err != nil {
 		return nil, err
 	}
+	if locked(dir) {
+		return nil, ErrLocked
+	}
 	if err := checkFiles(dir); err != nil {
 		return nil, damaged(err)
 	}
@@ -100,43 +103,6 @@ func makePrivate(dataDir string) error {
 		_ = os.Chmod(dataDir, 0o700)
 	}
 	return os.Chmod(badgerDir(dataDir), 0o700)
-}
-
-// checkFiles stops Badger from taking a lost manifest for an empty store and
-// deleting the tables, and clears the empty files that a kill can leave and
-// that it refuses to open.
-func checkFiles(dir string) error {
-	entries, err := os.ReadDir(dir)
-	if err != nil {
-		return err
-	}
-	manifest, err := os.Stat(filepath.Join(dir, badger.ManifestFilename))
-	lostManifest := err != nil || manifest.Size() == 0
-	for _, entry := range entries {
-		info, err := entry.Info()
-		if err != nil {
-			continue
-		}
-		switch ext := filepath.Ext(entry.Name()); {
-		case ext == ".sst" && lostManifest:
-			return errors.New("its MANIFEST is missing")
-		case (ext == ".mem" || ext == ".vlog") && info.Size() == 0 && !locked(dir):
-			if err := os.Remove(filepath.Join(dir, entry.Name())); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-// locked reports whether a process holds Badger's lock on dir.
-func locked(dir string) bool {
-	handle, err := os.Open(dir)
-	if err != nil {
-		return false
-	}
-	defer func() { _ = handle.Close() }()
-	return syscall.Flock(int(handle.Fd()), syscall.LOCK_SH|syscall.LOCK_NB) != nil
 }
 
 func openBadger(dir string, logger *slog.Logger) (db *badger.DB, err error) {
@@ -166,11 +132,6 @@ func openBadger(dir string, logger *slog.Logger) (db *badger.DB, err error) {
 	}
 }
 
-func damaged(cause error) error {
-	firstLine, _, _ := strings.Cut(cause.Error(), "\n")
-	return fmt.Errorf("the store is damaged and was left as it is (%.300s): restore a backup, or move the directory aside to start afresh", firstLine)
-}
-
 func (s *Store) checkFormat() error {
 	return s.db.Update(func(txn *badger.Txn) error {
 		item, err := txn.Get(formatKey)
@@ -192,9 +153,12 @@ func checkVersion(stored []byte) error {
 }
 
 // CheckRoom returns ErrDiskFull if a write might not fit.
-func (s *Store) CheckRoom() error {
+func (s *Store) CheckRoom() error { return CheckRoom(s.dataDir) }
+
+// CheckRoom returns ErrDiskFull if a directory's disk has no room for a store's writes.
+func CheckRoom(dir string) error {
 	var disk syscall.Statfs_t
-	if err := syscall.Statfs(s.dataDir, &disk); err != nil {
+	if err := syscall.Statfs(dir, &disk); err != nil {
 		return fmt.Errorf("measure free space: %w", err)
 	}
 	if disk.Bavail*uint64(disk.Bsize) < reserve {
@@ -234,7 +198,10 @@ func (s *Store) Close() error {
 	if err := s.CheckRoom(); err != nil {
 		return errors.Join(err, s.Sync())
 	}
-	return s.db.Close()
+	if err := s.db.Close(); err != nil {
+		return err
+	}
+	return seal(badgerDir(s.dataDir))
 }
 
 // badgerLog passes Badger's complaints on and drops its chatter.

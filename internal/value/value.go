@@ -82,7 +82,7 @@ func (v Value) SQL() string {
 // for the client, and quotes whatever else claims to be one.
 func numberSQL(text string) string {
 	digits := strings.TrimLeft(text, "+-")
-	if digits == "" || len(text)-len(digits) > 1 || strings.Trim(digits, "0123456789.") != "" {
+	if plain := strings.Replace(digits, ".", "", 1); plain == "" || len(text)-len(digits) > 1 || strings.Trim(plain, "0123456789") != "" {
 		return "(" + parser.QuoteLiteral(text) + "::pg_catalog.numeric)"
 	}
 	if digits != text {
