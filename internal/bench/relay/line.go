@@ -8,8 +8,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -62,7 +62,7 @@ func copyOut(ctx context.Context, conn *pgconn.PgConn) (pgconn.CommandTag, error
 }
 
 func (b *bench) loadData(ctx context.Context) error {
-	if _, err := b.pgbench(ctx, b.database.Addr(), "-i", "-q", "-s", strconv.Itoa(b.scale)); err != nil {
+	if err := b.pgbench(ctx, b.database.Addr(), "-i", "-q", "-s", strconv.Itoa(b.scale)); err != nil {
 		return err
 	}
 	if err := os.WriteFile(filepath.Join(b.dir, "rows.sql"), []byte("SELECT * FROM bulk WHERE aid > 0\n"), 0o600); err != nil {
@@ -91,49 +91,35 @@ func (b *bench) exec(ctx context.Context, statements ...string) error {
 	return nil
 }
 
-func (b *bench) pgbench(ctx context.Context, addr string, args ...string) (string, error) {
+func (b *bench) pgbench(ctx context.Context, addr string, args ...string) error {
 	path, err := b.database.Tool("pgbench")
 	if err != nil {
-		return "", err
+		return err
 	}
 	cmd := exec.CommandContext(ctx, path, append(args, b.url(addr))...)
 	cmd.Dir = b.dir
 	out, err := cmd.CombinedOutput()
 	if err != nil {
-		return "", fmt.Errorf("pgbench %s: %w\n%s", strings.Join(args, " "), err, out)
+		return fmt.Errorf("pgbench %s: %w\n%s", strings.Join(args, " "), err, out)
 	}
-	return string(out), nil
+	return nil
 }
 
-// outcome is what the clients saw in one run.
-type outcome struct {
-	perSecond float64
-	// latencies has the microseconds of every transaction.
-	latencies []float64
-}
+// transaction is one that a client finished. Times are in microseconds.
+type transaction struct{ ended, latency int64 }
 
-var tpsPattern = regexp.MustCompile(`tps = ([0-9.]+) \((?:without|excluding)`)
-
-func (b *bench) runPgbench(ctx context.Context, l line, addr string, seconds int) (o outcome, err error) {
+func (b *bench) runPgbench(ctx context.Context, l line, addr string, seconds int) ([]transaction, error) {
 	threads := min(l.clients, max(runtime.NumCPU()/2, 2))
-	out, err := b.pgbench(ctx, addr, append([]string{"-n", "-c", strconv.Itoa(l.clients), "-j", strconv.Itoa(threads),
-		"-T", strconv.Itoa(seconds), "--log", "--log-prefix=latency"}, l.pgbench...)...)
-	if err != nil {
-		return o, err
+	args := []string{"-n", "-c", strconv.Itoa(l.clients), "-j", strconv.Itoa(threads), "-T", strconv.Itoa(seconds), "--log", "--log-prefix=latency"}
+	if err := b.pgbench(ctx, addr, append(args, l.pgbench...)...); err != nil {
+		return nil, err
 	}
-	match := tpsPattern.FindStringSubmatch(out)
-	if match == nil {
-		return o, fmt.Errorf("pgbench printed no rate:\n%s", out)
-	}
-	if o.perSecond, err = strconv.ParseFloat(match[1], 64); err != nil {
-		return o, err
-	}
-	o.latencies, err = takeLatencies(filepath.Join(b.dir, "latency.*"))
-	return o, err
+	return takeLogs(filepath.Join(b.dir, "latency.*"))
 }
 
-// takeLatencies reads and removes pgbench's logs.
-func takeLatencies(pattern string) (latencies []float64, err error) {
+// takeLogs reads and removes pgbench's logs, whose lines hold client,
+// transaction, latency, script, and the time in seconds and microseconds.
+func takeLogs(pattern string) (done []transaction, err error) {
 	paths, _ := filepath.Glob(pattern)
 	for _, path := range paths {
 		text, err := os.ReadFile(path)
@@ -141,47 +127,48 @@ func takeLatencies(pattern string) (latencies []float64, err error) {
 			return nil, err
 		}
 		for entry := range strings.Lines(string(text)) {
-			_, entry, _ = strings.Cut(entry, " ") // client
-			_, entry, _ = strings.Cut(entry, " ") // transaction
-			field, _, _ := strings.Cut(entry, " ")
-			latency, err := strconv.ParseFloat(field, 64)
-			if err != nil {
-				return nil, fmt.Errorf("read pgbench's log: %w", err)
+			var numbers []int64
+			for field := range strings.FieldsSeq(entry) {
+				if n, err := strconv.ParseInt(field, 10, 64); err == nil {
+					numbers = append(numbers, n)
+				}
 			}
-			latencies = append(latencies, latency)
+			if len(numbers) != 6 {
+				return nil, fmt.Errorf("pgbench logged %q", entry)
+			}
+			done = append(done, transaction{ended: numbers[4]*1e6 + numbers[5], latency: numbers[2]})
 		}
 	}
-	return latencies, nil
+	return done, nil
 }
 
 // runCopy stands in for pgbench, which cannot COPY.
-func (b *bench) runCopy(ctx context.Context, l line, addr string, seconds int) (o outcome, err error) {
-	conns := make([]*pgconn.PgConn, l.clients)
-	for i := range conns {
-		if conns[i], err = pgconn.Connect(ctx, b.url(addr)); err != nil {
-			return o, err
-		}
-		defer func() { _ = conns[i].Close(ctx) }()
-	}
+func (b *bench) runCopy(ctx context.Context, l line, addr string, seconds int) ([]transaction, error) {
+	deadline := time.Now().Add(time.Duration(seconds) * time.Second)
+	done, failures := make([][]transaction, l.clients), make([]error, l.clients)
 	var clients sync.WaitGroup
-	var mu sync.Mutex
-	failures := make([]error, len(conns))
-	began := time.Now()
-	for i, conn := range conns {
-		clients.Go(func() {
-			for failures[i] == nil && time.Since(began).Seconds() < float64(seconds) {
-				start := time.Now()
-				tag, err := l.copy(ctx, conn)
-				if failures[i] = err; err == nil && tag.RowsAffected() != bulkRows {
-					failures[i] = fmt.Errorf("got %s, want %d rows", tag, bulkRows)
-				}
-				mu.Lock()
-				o.latencies = append(o.latencies, float64(time.Since(start).Microseconds()))
-				mu.Unlock()
-			}
-		})
+	for i := range l.clients {
+		clients.Go(func() { done[i], failures[i] = copyUntil(ctx, l, b.url(addr), deadline) })
 	}
 	clients.Wait()
-	o.perSecond = float64(len(o.latencies)) / time.Since(began).Seconds()
-	return o, errors.Join(failures...)
+	return slices.Concat(done...), errors.Join(failures...)
+}
+
+func copyUntil(ctx context.Context, l line, url string, deadline time.Time) (done []transaction, err error) {
+	conn, err := pgconn.Connect(ctx, url)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = conn.Close(ctx) }()
+	for start := time.Now(); start.Before(deadline); start = time.Now() {
+		tag, err := l.copy(ctx, conn)
+		if err != nil {
+			return nil, err
+		}
+		if tag.RowsAffected() != bulkRows {
+			return nil, fmt.Errorf("got %s, want %d rows", tag, bulkRows)
+		}
+		done = append(done, transaction{ended: time.Now().UnixMicro(), latency: time.Since(start).Microseconds()})
+	}
+	return done, nil
 }

@@ -27,7 +27,7 @@ type settings struct {
 	lines, targets  string
 	extra, binary   string
 	rounds, seconds int
-	scale           int
+	warmup, scale   int
 	seed            uint64
 	memory          bool
 	connections     int
@@ -42,8 +42,9 @@ func main() {
 	flag.StringVar(&s.extra, "extra", "", "arguments of serve, split at spaces, for a further target")
 	flag.StringVar(&s.binary, "binary", "", "pgfeedback to measure (default: build ./cmd/pgfeedback)")
 	flag.IntVar(&s.rounds, "rounds", 7, "runs of each line on each target")
-	flag.IntVar(&s.seconds, "seconds", 3, "length of a run")
-	flag.IntVar(&s.scale, "scale", 10, "pgbench's scale factor")
+	flag.IntVar(&s.seconds, "seconds", 3, "measured length of a run")
+	flag.IntVar(&s.warmup, "warmup", 2, "seconds before each run is measured")
+	flag.IntVar(&s.scale, "scale", 2, "pgbench's scale factor")
 	flag.Uint64Var(&s.seed, "seed", 1, "seed of the order of targets")
 	flag.BoolVar(&s.memory, "memory", false, "measure memory instead of speed")
 	flag.IntVar(&s.connections, "connections", 5000, "idle connections, for -memory")
@@ -55,7 +56,7 @@ func main() {
 }
 
 func run(s settings) error {
-	if flag.NArg() > 0 || min(s.rounds, s.seconds, s.scale, s.connections, s.megabytes) < 1 {
+	if flag.NArg() > 0 || min(s.rounds, s.seconds, s.warmup, s.scale, s.connections, s.megabytes) < 1 {
 		return errors.New("there are only flags, and their numbers must be positive: see -help")
 	}
 	if _, err := choose("line", s.lines, lineNames()); err != nil {

@@ -12,6 +12,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"time"
 )
 
 // sample is one run of one line on one target. Times are in microseconds.
@@ -37,8 +38,8 @@ func (b *bench) measureSpeed(ctx context.Context, names []string) error {
 		defer t.stop()
 		targets = append(targets, t)
 	}
-	fmt.Printf("PostgreSQL %d, %d cores, scale %d. Medians of %d shuffled rounds of %d s; ratios are of throughput within a round, with their range.\n\n",
-		b.database.Major(), runtime.NumCPU(), b.scale, b.rounds, b.seconds)
+	fmt.Printf("PostgreSQL %d, %d cores, scale %d. Medians of %d shuffled rounds of %d s after %d s of warm-up; ratios are of throughput within a round, with their range.\n\n",
+		b.database.Major(), runtime.NumCPU(), b.scale, b.rounds, b.seconds, b.warmup)
 	fmt.Println("| line | target | per second | of PgBouncer | of learning off | p99 (ms) | proxy CPU per query (µs) |\n|---|---|--:|--:|--:|--:|--:|")
 	order := rand.New(rand.NewPCG(b.seed, 0))
 	for _, l := range lines {
@@ -56,13 +57,9 @@ func (b *bench) measureSpeed(ctx context.Context, names []string) error {
 
 func (b *bench) measureLine(ctx context.Context, l line, targets []target, order *rand.Rand) ([]series, error) {
 	results := make([]series, len(targets))
-	// Warm the server's cache, so that the first target does not pay for it.
-	if _, err := b.measure(ctx, l, target{addr: b.database.Addr()}, 1); err != nil {
-		return nil, err
-	}
 	for round := range b.rounds {
 		for _, i := range order.Perm(len(targets)) {
-			s, err := b.measure(ctx, l, targets[i], b.seconds)
+			s, err := b.measure(ctx, l, targets[i])
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w", targets[i].name, err)
 			}
@@ -73,7 +70,9 @@ func (b *bench) measureLine(ctx context.Context, l line, targets []target, order
 	return results, nil
 }
 
-func (b *bench) measure(ctx context.Context, l line, t target, seconds int) (sample, error) {
+// measure counts only what ends after the warm-up. A new backend runs at a
+// fraction of its speed until it has mapped the shared buffers.
+func (b *bench) measure(ctx context.Context, l line, t target) (sample, error) {
 	if err := b.tidy(ctx); err != nil {
 		return sample{}, err
 	}
@@ -81,17 +80,29 @@ func (b *bench) measure(ctx context.Context, l line, t target, seconds int) (sam
 	if l.copy != nil {
 		runLine = b.runCopy
 	}
-	before, beforeErr := t.cpu()
-	o, runErr := runLine(ctx, l, t.addr, seconds)
-	after, afterErr := t.cpu()
-	if err := errors.Join(beforeErr, runErr, afterErr); err != nil {
+	from := time.Now().Add(time.Duration(b.warmup) * time.Second)
+	to := from.Add(time.Duration(b.seconds) * time.Second)
+	before, after := t.cpuAt(from), t.cpuAt(to)
+	done, err := runLine(ctx, l, t.addr, b.warmup+b.seconds)
+	if err != nil {
 		return sample{}, err
 	}
-	if len(o.latencies) == 0 {
+	first, last := <-before, <-after
+	if err := errors.Join(first.err, last.err); err != nil {
+		return sample{}, err
+	}
+	var latencies []float64
+	for _, one := range done {
+		if from.UnixMicro() <= one.ended && one.ended < to.UnixMicro() {
+			latencies = append(latencies, float64(one.latency))
+		}
+	}
+	if len(latencies) == 0 {
 		return sample{}, errors.New("no transaction finished: raise -seconds")
 	}
-	queries := float64(len(o.latencies) * l.queries)
-	return sample{o.perSecond, percentile(o.latencies, 0.99), float64((after - before).Microseconds()) / queries}, nil
+	count := float64(len(latencies))
+	cpu := float64((last.used - first.used).Microseconds())
+	return sample{count / float64(b.seconds), percentile(latencies, 0.99), cpu / count / float64(l.queries)}, nil
 }
 
 // percentile returns the value of nearest rank. It sorts its argument.

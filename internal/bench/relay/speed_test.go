@@ -3,6 +3,7 @@ package main
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -19,13 +20,13 @@ func TestRatiosPairTheRunsOfARound(t *testing.T) {
 	}
 }
 
-func TestLatenciesComeFromTheThirdField(t *testing.T) {
+func TestPgbenchLogIsRead(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "latency.1")
 	if err := os.WriteFile(path, []byte("0 1 250 0 1700000000 12\n1 1 90 0 1700000000 40\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	got, err := takeLatencies(path)
-	if err != nil || percentile(got, 0.99) != 250 || percentile(got, 0.5) != 90 {
+	got, err := takeLogs(path)
+	if err != nil || !slices.Equal(got, []transaction{{1700000000_000012, 250}, {1700000000_000040, 90}}) {
 		t.Fatalf("got %v, %v", got, err)
 	}
 }

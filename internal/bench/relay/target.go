@@ -55,7 +55,9 @@ func (b *bench) startTarget(ctx context.Context, name, upstream string) (target,
 	case direct:
 		return target{name: name, addr: upstream, stop: func() {}}, nil
 	case pgbouncer:
-		pooler, err := bouncer.Start(ctx, bouncer.Options{Upstream: upstream, User: pgserver.Superuser, Password: b.database.Password})
+		// Each run gets new backends, as on the other targets: relaying is compared, not pooling.
+		pooler, err := bouncer.Start(ctx, bouncer.Options{Upstream: upstream, User: pgserver.Superuser, Password: b.database.Password,
+			Settings: []string{"server_lifetime = 0"}})
 		if err != nil {
 			return target{}, err
 		}
@@ -138,13 +140,23 @@ func (t target) sumField(pattern string, field int) (sum int64, err error) {
 	return sum, nil
 }
 
-// cpu returns the processor time, user and system, of all the target's threads.
-func (t target) cpu() (time.Duration, error) {
-	if t.pid == 0 {
-		return 0, nil
-	}
-	nanoseconds, err := t.sumField("task/*/schedstat", 0)
-	return time.Duration(nanoseconds), err
+type cpuReading struct {
+	used time.Duration
+	err  error
+}
+
+// cpuAt reads, at a given time, the user and system time of all the target's threads.
+func (t target) cpuAt(when time.Time) <-chan cpuReading {
+	reading := make(chan cpuReading, 1)
+	time.AfterFunc(time.Until(when), func() {
+		if t.pid == 0 {
+			reading <- cpuReading{}
+			return
+		}
+		nanoseconds, err := t.sumField("task/*/schedstat", 0)
+		reading <- cpuReading{time.Duration(nanoseconds), err}
+	})
+	return reading
 }
 
 // resident returns the target's resident memory in bytes.
