@@ -44,9 +44,31 @@ type names struct {
 	bytes      int
 	maxBytes   int
 
-	// The last ones freed, so that a steady load allocates nothing.
-	spareStatement *statement
-	sparePortal    *portal
+	spareStatements spares[statement]
+	sparePortals    spares[portal]
+}
+
+// spares keeps a few freed values, so that a steady load allocates nothing.
+type spares[T any] struct {
+	kept  [4]*T
+	count int
+}
+
+func (s *spares[T]) get() *T {
+	if s.count == 0 {
+		return new(T)
+	}
+	s.count--
+	value := s.kept[s.count]
+	s.kept[s.count] = nil
+	return value
+}
+
+func (s *spares[T]) put(value *T) {
+	if s.count < len(s.kept) {
+		s.kept[s.count] = value
+		s.count++
+	}
 }
 
 func (n *names) statement(name []byte) *statement {
@@ -58,10 +80,7 @@ func (n *names) statement(name []byte) *statement {
 
 // newStatement returns a statement that has no text and is held once.
 func (n *names) newStatement(name []byte, id uint64) *statement {
-	s := n.spareStatement
-	if n.spareStatement = nil; s == nil {
-		s = new(statement)
-	}
+	s := n.spareStatements.get()
 	s.name, s.id, s.truncated, s.binds, s.holders = append(s.name[:0], name...), id, true, 0, 1
 	return s
 }
@@ -126,7 +145,7 @@ func (n *names) release(s *statement) {
 	n.bytes -= s.charged
 	s.sql, s.types, s.charged = recycle(s.sql), s.types[:0], 0
 	s.columns.reset()
-	n.spareStatement = s
+	n.spareStatements.put(s)
 }
 
 func (n *names) portal(name []byte) *portal {
@@ -140,10 +159,7 @@ func (n *names) portal(name []byte) *portal {
 
 // open adds a portal, which takes over one hold on the statement.
 func (n *names) open(name []byte, s *statement, arguments []byte) *portal {
-	p := n.sparePortal
-	if n.sparePortal = nil; p == nil {
-		p = new(portal)
-	}
+	p := n.sparePortals.get()
 	p.name, p.statement, p.run, p.reported = append(p.name[:0], name...), s, s.binds, false
 	if n.makeRoom(len(arguments)) {
 		p.arguments = extend(p.arguments, arguments)
@@ -160,5 +176,5 @@ func (n *names) remove(p *portal) {
 	n.bytes -= len(p.arguments)
 	p.statement, p.arguments = nil, recycle(p.arguments)
 	p.result.reset()
-	n.sparePortal = p
+	n.sparePortals.put(p)
 }

@@ -29,7 +29,7 @@ func (s *sweeps) first(kind sweeps) bool {
 // sweep applies a completed command. running is its own portal, if it has one.
 func (l *ledger) sweep(tag, sql []byte, truncated bool, running *portal) {
 	others := func(p *portal) bool { return p != running }
-	switch string(bytes.TrimRight(tag, " 0123456789")) {
+	switch string(commandOf(tag)) {
 	case "COMMIT", "ROLLBACK", "PREPARE TRANSACTION", "CLOSE CURSOR ALL":
 		l.dropPortals(others)
 	case "DISCARD ALL":
@@ -52,6 +52,14 @@ func (l *ledger) sweep(tag, sql []byte, truncated bool, running *portal) {
 			l.dropMentioned(sql, truncated || hasEscapedName(sql), running)
 		}
 	}
+}
+
+// commandOf returns a tag without its numbers.
+func commandOf(tag []byte) []byte {
+	for len(tag) > 0 && tag[len(tag)-1] <= '9' {
+		tag = tag[:len(tag)-1]
+	}
+	return tag
 }
 
 func (l *ledger) forgetStatements(gone func(name []byte) bool) {
