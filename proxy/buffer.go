@@ -20,10 +20,8 @@ var pools [bits.UintSize]sync.Pool
 // newBuffer returns an empty buffer with room for size bytes.
 func newBuffer(size int) []byte {
 	class := bits.Len(uint(max(size, smallestBuffer) - 1))
-	if 1<<class > largestKept {
-		if first, ok := pools[class].Get().(*byte); ok {
-			return unsafe.Slice(first, 1<<class)[:0]
-		}
+	if first, ok := pools[class].Get().(*byte); ok {
+		return unsafe.Slice(first, 1<<class)[:0]
 	}
 	return make([]byte, 0, 1<<class)
 }
@@ -32,7 +30,7 @@ func newBuffer(size int) []byte {
 func extend(buffer, more []byte) []byte {
 	if size := len(buffer) + len(more); size > cap(buffer) {
 		larger := append(newBuffer(size), buffer...)
-		recycle(buffer)
+		free(buffer)
 		buffer = larger
 	}
 	return append(buffer, more...)
@@ -43,6 +41,12 @@ func recycle(buffer []byte) []byte {
 	if cap(buffer) <= largestKept {
 		return buffer[:0]
 	}
-	pools[bits.Len(uint(cap(buffer)))-1].Put(unsafe.SliceData(buffer))
+	free(buffer)
 	return nil
+}
+
+func free(buffer []byte) {
+	if cap(buffer) > 0 {
+		pools[bits.Len(uint(cap(buffer)))-1].Put(unsafe.SliceData(buffer))
+	}
 }
