@@ -17,6 +17,7 @@ const (
 	UnknownSession Reason = "unknown_session"
 	MovedCursor    Reason = "moved_cursor"
 	Undelivered    Reason = "undelivered"
+	Unreadable     Reason = "unreadable_batch"
 )
 
 // Reasons that arise in the learner, besides those of parser.Why.

@@ -1,0 +1,126 @@
+// Package natstest runs NATS servers with JetStream inside a test, on loopback.
+package natstest
+
+import (
+	"fmt"
+	"net"
+	"net/url"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+)
+
+const (
+	host     = "127.0.0.1"
+	patience = 30 * time.Second
+)
+
+// Cluster is one server or several. Nodes keep their ports and data across restarts.
+type Cluster struct {
+	t       testing.TB
+	options []*server.Options
+	nodes   []*server.Server
+}
+
+// Start runs that many nodes until the test ends, each with its options as
+// configure leaves them.
+func Start(t testing.TB, nodes int, configure ...func(*server.Options)) *Cluster {
+	t.Helper()
+	c := &Cluster{t: t, nodes: make([]*server.Server, nodes)}
+	ports := freePorts(t, 2*nodes)
+	var routes []*url.URL
+	for _, port := range ports[nodes:] {
+		routes = append(routes, &url.URL{Scheme: "nats", Host: fmt.Sprintf("%s:%d", host, port)})
+	}
+	for i := range nodes {
+		opts := &server.Options{
+			ServerName: fmt.Sprintf("node%d", i), Host: host, Port: ports[i], NoLog: true, NoSigs: true,
+			JetStream: true, StoreDir: t.TempDir(), JetStreamMaxStore: 16 << 30,
+		}
+		if nodes > 1 {
+			opts.Cluster, opts.Routes = server.ClusterOpts{Name: "test", Host: host, Port: ports[nodes+i]}, routes
+		}
+		for _, change := range configure {
+			change(opts)
+		}
+		c.options = append(c.options, opts)
+	}
+	t.Cleanup(func() {
+		for i := range nodes {
+			c.Kill(i)
+		}
+	})
+	for i := range nodes {
+		c.Restart(i)
+	}
+	c.await("JetStream has a leader", func(node *server.Server) bool {
+		return nodes == 1 || node.JetStreamIsLeader() && len(node.JetStreamClusterPeers()) == nodes
+	})
+	return c
+}
+
+func freePorts(t testing.TB, n int) (ports []int) {
+	t.Helper()
+	for range n {
+		listener, err := net.Listen("tcp", host+":0")
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer listener.Close()
+		ports = append(ports, listener.Addr().(*net.TCPAddr).Port)
+	}
+	return ports
+}
+
+// URL lists all the nodes.
+func (c *Cluster) URL() string {
+	var urls []string
+	for _, opts := range c.options {
+		urls = append(urls, fmt.Sprintf("nats://%s:%d", host, opts.Port))
+	}
+	return strings.Join(urls, ",")
+}
+
+// Kill stops a node without the lame-duck period in which it would hand its clients over.
+func (c *Cluster) Kill(i int) {
+	if node := c.nodes[i]; node != nil {
+		c.nodes[i] = nil
+		node.Shutdown()
+		node.WaitForShutdown()
+	}
+}
+
+// Restart starts a node that is down.
+func (c *Cluster) Restart(i int) {
+	c.t.Helper()
+	node, err := server.NewServer(c.options[i].Clone())
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	c.nodes[i] = node
+	if node.Start(); !node.ReadyForConnections(patience) {
+		c.t.Fatalf("NATS node %d did not start", i)
+	}
+}
+
+// Leader returns the node that leads a stream, once one does.
+func (c *Cluster) Leader(stream string) int {
+	c.t.Helper()
+	return c.await(stream+" has a leader", func(node *server.Server) bool {
+		return node.JetStreamIsStreamLeader(server.DEFAULT_GLOBAL_ACCOUNT, stream)
+	})
+}
+
+func (c *Cluster) await(what string, holds func(*server.Server) bool) int {
+	c.t.Helper()
+	for deadline := time.Now().Add(patience); time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
+		if i := slices.IndexFunc(c.nodes, func(node *server.Server) bool { return node != nil && holds(node) }); i >= 0 {
+			return i
+		}
+	}
+	c.t.Fatalf("timed out waiting until %s", what)
+	return -1
+}
