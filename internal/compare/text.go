@@ -1,0 +1,104 @@
+package compare
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// WriteText prints the report as a table.
+func (r *Report) WriteText(w io.Writer) error {
+	var out strings.Builder
+	fmt.Fprintf(&out, "%s\n\n", r.summary())
+	rows := [][]string{{"kind", "size", "point SSE ", "range SSE ", "point q-error", "range q-error", "build"}}
+	for _, s := range r.Synopses {
+		rows = append(rows, []string{
+			string(s.Kind), strconv.Itoa(s.Size),
+			r.marked(s, func(s Result) float64 { return s.PointSSE }), r.marked(s, func(s Result) float64 { return s.RangeSSE }),
+			s.PointQError.String(), s.RangeQError.String(), fmt.Sprintf("%.1f ms", s.BuildSeconds*1000),
+		})
+	}
+	writeTable(&out, rows)
+	fmt.Fprintf(&out, "\nSSE is the sum of squared errors over each value and over %s between values; * marks the least.\n", plural(r.RangeQueries, "range"))
+	out.WriteString("A q-error is the factor by which an estimate is off: median / 95th percentile.\n")
+	for _, note := range slices.Concat(r.Notes, r.caveats()) {
+		fmt.Fprintf(&out, "Note: %s.\n", note)
+	}
+	_, err := io.WriteString(w, out.String())
+	return err
+}
+
+func (r *Report) summary() string {
+	summary := fmt.Sprintf("Column %q (%s): %s, %s", r.Column, r.Type, plural(int(r.Rows), "row"), plural(r.Values, "different value"))
+	if r.Nulls > 0 {
+		summary += fmt.Sprintf(", %s left out", plural(r.Nulls, "null"))
+	}
+	return summary + ". Budget: " + plural(r.Budget, "number") + "."
+}
+
+func (r *Report) marked(s Result, errorOf func(Result) float64) string {
+	if slices.ContainsFunc(r.Synopses, func(other Result) bool { return errorOf(other) < errorOf(s)*(1-1e-9) }) {
+		return brief(errorOf(s)) + " "
+	}
+	return brief(errorOf(s)) + "*"
+}
+
+// caveats names together the kinds that have the same one.
+func (r *Report) caveats() []string {
+	var order []string
+	names := map[string][]string{}
+	for _, s := range r.Synopses {
+		if s.Caveat != "" && names[s.Caveat] == nil {
+			order = append(order, s.Caveat)
+		}
+		names[s.Caveat] = append(names[s.Caveat], string(s.Kind))
+	}
+	for i, caveat := range order {
+		order[i] = "for " + strings.Join(names[caveat], ", ") + ", " + caveat
+	}
+	return order
+}
+
+func (q Quantiles) String() string { return fmt.Sprintf("%s / %5s", factor(q.P50), factor(q.P95)) }
+
+func factor(q float64) string {
+	if q < 100 {
+		return fmt.Sprintf("%.2f", q)
+	}
+	return grouped(q)
+}
+
+func brief(x float64) string {
+	if x >= 1000 && x < 1e6 {
+		return grouped(x)
+	}
+	return strconv.FormatFloat(x, 'g', 4, 64)
+}
+
+// grouped writes a number that is not negative as a whole one, with commas.
+func grouped(x float64) string {
+	text := strconv.FormatFloat(x, 'f', 0, 64)
+	for i := len(text) - 3; i > 0; i -= 3 {
+		text = text[:i] + "," + text[i:]
+	}
+	return text
+}
+
+// writeTable aligns the first column left and the others right.
+func writeTable(out *strings.Builder, rows [][]string) {
+	widths := make([]int, len(rows[0]))
+	for _, row := range rows {
+		for i, text := range row {
+			widths[i] = max(widths[i], len(text))
+		}
+	}
+	for _, row := range rows {
+		fmt.Fprintf(out, "%-*s", widths[0], row[0])
+		for i := 1; i < len(row); i++ {
+			fmt.Fprintf(out, "  %*s", widths[i], row[i])
+		}
+		out.WriteByte('\n')
+	}
+}
