@@ -1,0 +1,156 @@
+// Package advisor finds the query shapes that the planner misjudges, names the
+// cause, and proves the fix.
+//
+// An Advisor follows an Observer and keeps a bounded ledger with a record for each
+// shape: its time, its worst executions and a few good ones. A finding is diagnosed
+// from the catalog and from plain EXPLAINs, in the background and for each Report;
+// only a Report with Verify reads table data.
+//
+// The ledger lives in the Observer's store as one JSON record a shape, and a head
+// with the last observation taken in, from which it catches up after a crash.
+// An Advisor is safe for concurrent use.
+package advisor
+
+import (
+	"context"
+	"errors"
+	"math"
+	"sync"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/observe"
+)
+
+const (
+	tickInterval = time.Second
+	saveInterval = 5 * time.Second
+)
+
+// ErrNoFinding says that an ID names no finding.
+var ErrNoFinding = errors.New("no such finding")
+
+// Advisor turns observations into findings.
+type Advisor struct {
+	opts     Options
+	observer *observe.Observer
+
+	mu     sync.Mutex
+	ledger *ledger
+	closed bool
+
+	// saving admits one write at a time and guards savedCursor.
+	saving      sync.Mutex
+	savedCursor uint64
+	// verifying has a token while a Report is proving fixes.
+	verifying chan struct{}
+
+	stop    context.CancelFunc
+	stopped chan struct{}
+}
+
+// Open loads the ledger from the observer's store and follows the observer from
+// where the ledger left off. Close the Advisor before the Observer.
+func Open(observer *observe.Observer, opts Options) (*Advisor, error) {
+	if err := opts.Validate(); err != nil {
+		return nil, err
+	}
+	a := &Advisor{opts: opts, observer: observer, ledger: newLedger(opts), verifying: make(chan struct{}, 1), stopped: make(chan struct{})}
+	if err := a.load(); err != nil {
+		return nil, err
+	}
+	if err := a.catchUp(math.MaxUint64); err != nil {
+		return nil, err
+	}
+	observer.Follow(a.see)
+	ctx, stop := context.WithCancel(context.Background())
+	a.stop = stop
+	go a.maintain(ctx)
+	return a, nil
+}
+
+func (a *Advisor) see(observations []observe.Observation) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.closed || len(observations) == 0 {
+		return
+	}
+	// A batch may have slipped in between Open's catching up and its following.
+	if observations[0].Sequence > a.ledger.cursor+1 {
+		if err := a.catchUp(observations[0].Sequence); err != nil {
+			a.opts.Logger.Warn("the advisor missed observations", "error", err)
+		}
+	}
+	for i := range observations {
+		a.ledger.take(&observations[i])
+	}
+}
+
+func (a *Advisor) maintain(ctx context.Context) {
+	defer close(a.stopped)
+	ticker := time.NewTicker(tickInterval)
+	defer ticker.Stop()
+	for saved, failing := time.Now(), false; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		a.diagnoseInBackground(ctx)
+		if time.Since(saved) < saveInterval {
+			continue
+		}
+		err := a.write()
+		if err != nil && !failing {
+			a.opts.Logger.Warn("findings cannot be saved", "error", err)
+		}
+		saved, failing = time.Now(), err != nil
+	}
+}
+
+// Close diagnoses what is new, if that is quick, and saves the ledger.
+func (a *Advisor) Close() error {
+	a.mu.Lock()
+	wasClosed := a.closed
+	a.closed = true
+	a.mu.Unlock()
+	if wasClosed {
+		return nil
+	}
+	a.stop()
+	<-a.stopped
+	a.diagnoseBeforeClose()
+	return a.Save()
+}
+
+// Forget drops the shapes of a database or a table, and saves the ledger.
+func (a *Advisor) Forget(selection observe.Selection) error {
+	a.mu.Lock()
+	a.ledger.forget(selection)
+	a.mu.Unlock()
+	return a.Save()
+}
+
+// Mute takes a finding out of the default report, or puts it back. The ID may be
+// cut short to its first four or more digits.
+func (a *Advisor) Mute(id string, muted bool) error {
+	a.mu.Lock()
+	r, err := a.ledger.finding(id)
+	if err == nil && r.Muted != muted {
+		a.ledger.change(r, func() {
+			r.Muted = muted
+			r.note(Event{Time: time.Now(), State: r.state()})
+		})
+	}
+	a.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return a.Save()
+}
+
+// Counts returns the number of findings in each state. It is cheap.
+func (a *Advisor) Counts() Counts {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.ledger.counts
+}

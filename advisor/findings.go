@@ -1,0 +1,138 @@
+package advisor
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
+)
+
+// Report diagnoses what is new or changed and returns the findings. Without a
+// database it gives the causes that are on record.
+func (a *Advisor) Report(ctx context.Context, request Request) (*Report, error) {
+	if err := request.validate(); err != nil {
+		return nil, err
+	}
+	if err := a.diagnoseFor(ctx, request); err != nil {
+		return nil, err
+	}
+	if request.Verify {
+		if err := a.verify(ctx, request); err != nil {
+			return nil, err
+		}
+	}
+	report := &Report{Time: time.Now(), MinQError: a.opts.MinQError, MinRows: a.opts.MinRows, Status: a.observer.Status()}
+	records, omitted := a.selected(request)
+	report.Omitted, report.Findings = omitted, findingsOf(records, request.Values)
+	report.Advice = merge(records, report.Findings)
+
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	report.Accuracy = a.ledger.scores.accuracy()
+	for _, r := range a.ledger.records {
+		if request.Selection.Covers(r.Database, r.Tables...) {
+			report.Shapes++
+			report.Counts.add(r.state(), 1)
+		}
+	}
+	return report, nil
+}
+
+// Finding returns one finding in any state, or ErrNoFinding. The ID may be cut
+// short as for Mute.
+func (a *Advisor) Finding(ctx context.Context, id string) (Finding, error) {
+	lookUp := func() ([]*record, error) {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		r, err := a.ledger.finding(id)
+		if err != nil {
+			return nil, err
+		}
+		return []*record{new(*r)}, nil
+	}
+	records, err := lookUp()
+	if err != nil {
+		return Finding{}, err
+	}
+	a.diagnoseNow(ctx, records)
+	if records, err = lookUp(); err != nil {
+		return Finding{}, err
+	}
+	return findingsOf(records, false)[0], ctx.Err()
+}
+
+func (r Request) validate() error {
+	for _, state := range r.States {
+		if !slices.Contains(States(), state) {
+			return fmt.Errorf("no finding is in state %q: the states are %v", state, States())
+		}
+	}
+	if r.Limit < 0 {
+		return fmt.Errorf("the limit is %d: it must be positive, or 0 for none", r.Limit)
+	}
+	return nil
+}
+
+// covers leaves the states aside.
+func (r Request) covers(rec *record) bool {
+	return rec.Life != "" && r.Selection.Covers(rec.Database, rec.Tables...) &&
+		!rec.LastWrong.Before(r.Since) && (r.Until.IsZero() || !rec.FirstWrong.After(r.Until))
+}
+
+func (r Request) wants(state State) bool {
+	return slices.Contains(r.States, state) || len(r.States) == 0 && state.Active()
+}
+
+// selected returns snapshots of the requested records, worst first, and how many the limit cut off.
+func (a *Advisor) selected(request Request) (records []*record, omitted int) {
+	records = a.snapshots(func(r *record) bool { return request.covers(r) && request.wants(r.state()) })
+	if request.Limit == 0 || len(records) <= request.Limit {
+		return records, 0
+	}
+	return records[:request.Limit], len(records) - request.Limit
+}
+
+// snapshots copies the findings that pass, worst first.
+func (a *Advisor) snapshots(pass func(*record) bool) []*record {
+	a.mu.Lock()
+	records := a.ledger.snapshots(pass)
+	a.mu.Unlock()
+	quiet := func(r *record) int { return slices.Index([]bool{true, false}, r.state().Active()) }
+	slices.SortFunc(records, func(a, b *record) int {
+		return cmp.Or(cmp.Compare(quiet(a), quiet(b)), cmp.Compare(b.Score, a.Score), cmp.Compare(a.Shape, b.Shape))
+	})
+	return records
+}
+
+func findingsOf(records []*record, withValues bool) []Finding {
+	findings := make([]Finding, len(records))
+	for i, r := range records {
+		findings[i] = r.finding(withValues)
+	}
+	describeVerdicts(records, findings)
+	return findings
+}
+
+func (r *record) finding(withValues bool) Finding {
+	f := Finding{
+		ID: formatID(r.Shape), State: r.state(), Database: r.Database, Query: r.Query, Tables: slices.Clone(r.Tables),
+		PlannerRows: judge.Planned(r.Worst), ActualRows: r.Worst.Rows, QError: rounded(judge.QError(r.Worst), 1), Measure: r.Worst.Measure,
+		Executions: r.Executions, Misjudged: r.Wrong.Count, CostMS: rounded(r.Wrong.MS, 3),
+		FirstSeen: r.FirstWrong, LastSeen: r.LastWrong, Latency: Latency{BeforeMS: r.Before.meanMS()}, History: slices.Clone(r.History),
+	}
+	if r.Worst.Source != "" {
+		f.LearnedRows = new(rounded(r.Worst.LearnedRows, 0))
+	}
+	if r.Life == StateResolved {
+		f.Latency.AfterMS = new(cmp.Or(r.After, r.Streak).meanMS())
+	}
+	if withValues {
+		for _, v := range r.Worst.Replay.Values {
+			f.Values = append(f.Values, v.SQL())
+		}
+	}
+	return f
+}

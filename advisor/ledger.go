@@ -1,0 +1,177 @@
+package advisor
+
+import (
+	"container/list"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
+	"github.com/pgfeedback/pgfeedback/observe"
+)
+
+// bytesPerShape, times Options.MaxShapes, bounds the ledger's memory.
+const bytesPerShape = 8 << 10
+
+// ledger holds a record for each shape. Advisor.mu guards it.
+type ledger struct {
+	threshold judge.Threshold
+	maxShapes int
+
+	records map[uint64]*record
+	// queues hold the records by rank, the least recently seen at the back.
+	queues [ranks]list.List
+	counts Counts
+	bytes  int
+	scores scores
+	// cursor is the last observation that was taken in.
+	cursor uint64
+	// dirty holds the shapes that were changed or removed since the last save.
+	dirty map[uint64]struct{}
+}
+
+const ranks = 4
+
+// rank orders the states by how long they are worth keeping.
+func rank(state State) int {
+	switch state {
+	case StateResolved:
+		return 1
+	case StateOpen, StateReturned:
+		return 2
+	case StateMuted:
+		return 3
+	default:
+		return 0
+	}
+}
+
+func newLedger(opts Options) *ledger {
+	return &ledger{
+		threshold: opts.threshold(), maxShapes: opts.MaxShapes,
+		records: map[uint64]*record{}, dirty: map[uint64]struct{}{}, scores: newScores(),
+	}
+}
+
+// take counts an observation once, however often it is offered.
+func (l *ledger) take(o *observe.Observation) {
+	if o.Sequence <= l.cursor {
+		return
+	}
+	if l.cursor = o.Sequence; !o.Explained() {
+		return
+	}
+	misjudged := l.threshold.Misjudged(judge.Planned(o), judge.TruthOf(o))
+	l.scores.add(o, misjudged)
+	r := l.records[o.Shape]
+	if r == nil {
+		r = &record{Shape: o.Shape, Database: o.Database, Query: o.Query, Tables: o.Tables}
+		l.insert(r)
+	}
+	// After a crash a record may be ahead of the cursor.
+	if o.Sequence > r.Sequence {
+		l.change(r, func() { r.take(o, misjudged, l.threshold) })
+		l.queues[rank(r.state())].MoveToFront(r.place)
+	}
+	l.trim()
+}
+
+func (l *ledger) insert(r *record) {
+	l.records[r.Shape] = r
+	r.place = l.queues[rank(r.state())].PushFront(r)
+	l.counts.add(r.state(), 1)
+	l.weigh(r)
+}
+
+func (l *ledger) weigh(r *record) {
+	size := r.size()
+	l.bytes, r.bytes = l.bytes+size-r.bytes, size
+}
+
+// change is the only way to alter a record.
+func (l *ledger) change(r *record, alter func()) {
+	before := r.state()
+	alter()
+	l.dirty[r.Shape] = struct{}{}
+	if after := r.state(); after != before {
+		l.counts.add(before, -1)
+		l.counts.add(after, 1)
+		l.queues[rank(before)].Remove(r.place)
+		r.place = l.queues[rank(after)].PushFront(r)
+	}
+}
+
+func (l *ledger) remove(r *record) {
+	delete(l.records, r.Shape)
+	l.queues[rank(r.state())].Remove(r.place)
+	l.counts.add(r.state(), -1)
+	l.bytes -= r.bytes
+	if r.stored {
+		l.dirty[r.Shape] = struct{}{}
+	} else {
+		delete(l.dirty, r.Shape)
+	}
+}
+
+func (l *ledger) trim() {
+	const leastBytes = 16 << 20
+	for rank := 0; len(l.records) > l.maxShapes || l.bytes > max(l.maxShapes*bytesPerShape, leastBytes); {
+		if oldest := l.queues[rank].Back(); oldest != nil {
+			l.remove(oldest.Value.(*record))
+		} else {
+			rank++
+		}
+	}
+}
+
+func (l *ledger) forget(selection observe.Selection) {
+	gone := map[string]bool{}
+	for _, r := range l.records {
+		if selection.Covers(r.Database, r.Tables...) {
+			gone[formatID(r.Shape)] = true
+			l.remove(r)
+		}
+	}
+	l.scores.Scatter = slices.DeleteFunc(l.scores.Scatter, func(p Point) bool {
+		return gone[p.ID] || selection.Covers(p.Database)
+	})
+	if len(l.records) == 0 {
+		l.scores = newScores()
+	}
+}
+
+// snapshots copies the records that pass.
+func (l *ledger) snapshots(pass func(*record) bool) []*record {
+	var copies []*record
+	for _, r := range l.records {
+		if pass(r) {
+			copies = append(copies, new(*r))
+		}
+	}
+	return copies
+}
+
+func formatID(shape uint64) string { return fmt.Sprintf("%016x", shape) }
+
+// finding looks a finding up by its ID, or by the first four or more digits of it.
+func (l *ledger) finding(id string) (*record, error) {
+	const digits, least = 16, 4
+	prefix, err := strconv.ParseUint(id, 16, 64)
+	if err != nil || len(id) < least || len(id) > digits {
+		return nil, fmt.Errorf("%w: %q is not an id, which has %d to %d hexadecimal digits", ErrNoFinding, id, least, digits)
+	}
+	var found *record
+	for shape, r := range l.records {
+		if r.Life == "" || shape>>(4*(digits-len(id))) != prefix {
+			continue
+		}
+		if found != nil {
+			return nil, fmt.Errorf("%w: several ids start with %s, so give more digits", ErrNoFinding, id)
+		}
+		found = r
+	}
+	if found == nil {
+		return nil, fmt.Errorf("%w: %s", ErrNoFinding, id)
+	}
+	return found, nil
+}

@@ -1,0 +1,47 @@
+package advisor
+
+import (
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
+)
+
+// Options configure an Advisor. Start from DefaultOptions.
+type Options struct {
+	// An execution is misjudged when the planner and the truth differ by a factor
+	// of MinQError and also by MinRows.
+	MinQError, MinRows float64
+	// MaxShapes bounds the ledger. Healthy shapes are dropped before findings.
+	MaxShapes int
+	// SampleRows bounds what a proof copies of one table.
+	SampleRows int
+	// VerifyTimeout bounds all the proofs of one Report.
+	VerifyTimeout time.Duration
+	Logger        *slog.Logger
+}
+
+// DefaultOptions returns the defaults.
+func DefaultOptions() Options {
+	return Options{MinQError: 10, MinRows: 100, MaxShapes: 10_000, SampleRows: 1_000_000, VerifyTimeout: 5 * time.Minute, Logger: slog.Default()}
+}
+
+// Validate reports the first option that is out of range.
+func (o Options) Validate() error {
+	switch {
+	case !(o.MinQError > 1):
+		return errors.New("the advisor's least q-error must be above 1")
+	case !(o.MinRows >= 1):
+		return errors.New("the advisor's least difference in rows must be 1 or more")
+	case o.MaxShapes < 1 || o.SampleRows < 1 || o.VerifyTimeout <= 0:
+		return errors.New("the advisor's bounds on shapes, sample rows and the time to verify must be positive")
+	case o.Logger == nil:
+		return errors.New("a logger is needed")
+	}
+	return nil
+}
+
+func (o Options) threshold() judge.Threshold {
+	return judge.Threshold{QError: o.MinQError, Rows: o.MinRows}
+}

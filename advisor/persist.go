@@ -1,0 +1,157 @@
+package advisor
+
+import (
+	"encoding/json"
+	"fmt"
+	"slices"
+
+	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/observe"
+)
+
+// The keys of the Advice bucket. The head is written after the records.
+const (
+	recordPrefix = "shape/"
+	headKey      = "head"
+)
+
+type head struct {
+	Cursor uint64 `json:"cursor"`
+	Scores scores `json:"scores"`
+}
+
+// load reads the ledger. What cannot be decoded is left to later traffic to renew.
+func (a *Advisor) load() error {
+	var records []*record
+	err := a.observer.Store().Scan(store.Advice, "", "", func(entry store.Entry) error {
+		encoded, err := entry.Value()
+		if err != nil {
+			return err
+		}
+		if entry.Key() == headKey {
+			a.loadHead(encoded)
+			return nil
+		}
+		r := &record{stored: true}
+		if json.Unmarshal(encoded, r) != nil || !r.sound() {
+			a.opts.Logger.Warn("skipping an unreadable record of the advisor", "key", entry.Key())
+			return nil
+		}
+		records = append(records, r)
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("read findings: %w", err)
+	}
+	slices.SortFunc(records, func(a, b *record) int { return a.Seen.Compare(b.Seen) })
+	last := a.observer.Status().Last
+	a.ledger.cursor = min(a.ledger.cursor, last)
+	for _, r := range records {
+		r.Sequence = min(r.Sequence, last)
+		a.ledger.insert(r)
+	}
+	a.ledger.trim()
+	return nil
+}
+
+func (a *Advisor) loadHead(encoded []byte) {
+	h := head{Scores: newScores()}
+	if json.Unmarshal(encoded, &h) != nil || h.Scores.Step <= 0 || h.Scores.Buckets == nil {
+		a.opts.Logger.Warn("the advisor's trend is unreadable and starts again")
+		return
+	}
+	a.ledger.cursor, a.ledger.scores, a.savedCursor = h.Cursor, h.Scores, h.Cursor
+}
+
+func (r *record) sound() bool {
+	return (r.Life == "") == (r.Worst == nil) && r.Life.Active() == (len(r.Cases) > 0) &&
+		len(r.Cases) <= maxCases && len(r.Witnesses) <= maxWitnesses && !slices.Contains(slices.Concat(r.Cases, r.Witnesses), nil)
+}
+
+// catchUp takes in the stored observations that the ledger has not seen, up to a
+// sequence number.
+func (a *Advisor) catchUp(before uint64) error {
+	for o, err := range a.observer.Observations(a.ledger.cursor) {
+		if err != nil {
+			return fmt.Errorf("read observations: %w", err)
+		}
+		if o.Sequence >= before {
+			break
+		}
+		a.ledger.take(&o)
+	}
+	return nil
+}
+
+// Save makes the ledger durable.
+func (a *Advisor) Save() error {
+	if err := a.write(); err != nil {
+		return err
+	}
+	return a.observer.Store().Sync()
+}
+
+// write stores what changed. A nil record stands for one that was removed.
+func (a *Advisor) write() error {
+	a.saving.Lock()
+	defer a.saving.Unlock()
+	changed, h := a.takeChanges()
+	if len(changed) == 0 && h.Cursor == a.savedCursor {
+		return nil
+	}
+	err := a.observer.Store().Write(func(batch *store.Batch) error {
+		for shape, r := range changed {
+			if err := a.writeRecord(batch, recordPrefix+formatID(shape), r); err != nil {
+				return err
+			}
+		}
+		return store.PutJSON(batch, store.Advice, headKey, h)
+	})
+	if err == nil {
+		a.savedCursor = h.Cursor
+		return nil
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for shape := range changed {
+		a.ledger.dirty[shape] = struct{}{}
+	}
+	return fmt.Errorf("save findings: %w", err)
+}
+
+func (a *Advisor) takeChanges() (map[uint64]*record, head) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	l := a.ledger
+	changed := make(map[uint64]*record, len(l.dirty))
+	for shape := range l.dirty {
+		changed[shape] = nil
+		if r := l.records[shape]; r != nil {
+			l.weigh(r)
+			r.stored, changed[shape] = true, new(*r)
+		}
+	}
+	clear(l.dirty)
+	l.trim()
+	return changed, head{Cursor: l.cursor, Scores: l.scores.clone()}
+}
+
+func (a *Advisor) writeRecord(batch *store.Batch, key string, r *record) error {
+	if r == nil {
+		return batch.Delete(store.Advice, key)
+	}
+	storable := func(observations ...*observe.Observation) (kept []*observe.Observation) {
+		for _, o := range observations {
+			kept = append(kept, new(a.observer.Storable(*o)))
+		}
+		return kept
+	}
+	r.Witnesses = slices.DeleteFunc(storable(r.Witnesses...), func(o *observe.Observation) bool { return o.Replay.Withheld })
+	if r.Cases = storable(r.Cases...); r.Worst != nil {
+		r.Worst = storable(r.Worst)[0]
+		if r.Worst.Replay.Withheld {
+			r.Verdict = r.Verdict.withoutValues()
+		}
+	}
+	return store.PutJSON(batch, store.Advice, key, r)
+}
