@@ -1,95 +1,214 @@
-// Package model learns one database's result sizes from feedback.
+// Package model learns one database's result sizes from feedback and catalog
+// statistics. It does no I/O. docs/learning.md explains the method.
+//
+// Feedback is kept in units: a window of samples for each column, column set,
+// join graph, grouping and opaque statement. Every fit is a function of those
+// windows and the catalog alone, so only they are saved, and a loaded model
+// answers as the fully refitted one did.
+//
+// All methods of a Model are safe for concurrent use; they share one lock.
 package model
 
 import (
+	"math"
 	"sync"
-	"time"
+
+	"github.com/pgfeedback/pgfeedback/internal/model/regress"
+	"github.com/pgfeedback/pgfeedback/internal/model/solve"
 )
 
-// Model is what has been learned of one database. It is safe for concurrent use.
+// Model is what has been learned of one database.
 type Model struct {
 	mu     sync.Mutex
 	opts   Options
-	tables map[TableID]Table
-	seen   map[[2]uint64]float64
+	tables map[TableID]*table
+	units  map[key]*unit
+	// joins is the pool of all join graphs; each table has one for its column sets.
+	joins pool
+
+	// clock orders uses, for eviction.
+	clock uint64
+	bytes int
+	// Fitting is rationed by who waits for it: Learn, a reader, or nobody.
+	learning, reading, background allowance
+
+	lookups lookups
+	store   store
+	// lastWrite lets Wrote tell which rows a DELETE removed.
+	lastWrite *question
+	lastRows  float64
+	design    regress.Design
 }
 
-// New returns an empty model.
+// New returns an empty model. The options must be valid.
 func New(opts Options) *Model {
-	return &Model{opts: opts, tables: map[TableID]Table{}, seen: map[[2]uint64]float64{}}
+	m := &Model{opts: opts, tables: map[TableID]*table{}, units: map[key]*unit{}}
+	m.joins.units = map[key]*unit{}
+	return m
 }
 
-// SetTable tells the model what the catalog says now.
-func (m *Model) SetTable(t Table) { m.mu.Lock(); defer m.mu.Unlock(); m.tables[t.ID] = t }
-
-// Wrote tells the model of an observed write.
-func (m *Model) Wrote(id TableID, inserted, updated, deleted float64) {}
-
-// Emptied tells the model of a TRUNCATE.
-func (m *Model) Emptied(id TableID) {}
-
-// Forget drops a table.
-func (m *Model) Forget(id TableID) { m.mu.Lock(); defer m.mu.Unlock(); delete(m.tables, id) }
-
-// Learn takes in a feedback and returns the estimate as it was before.
-func (m *Model) Learn(f Feedback) Estimate {
-	before := m.Estimate(f.Query, f.Planner)
+func (m *Model) lock() {
 	m.mu.Lock()
-	defer m.mu.Unlock()
-	if !f.AtLeast && len(m.seen) < 100_000 {
-		m.seen[[2]uint64{f.Query.Shape, f.Query.Constants}] = f.Rows
+	m.clock++
+	m.settle()
+}
+
+func (m *Model) unlock() {
+	m.evict()
+	m.mu.Unlock()
+}
+
+// mostRows bounds every count, so that products of counts stay finite.
+const mostRows = 1e18
+
+func count(rows float64) float64 { return solve.Clamp(rows, 0, mostRows) }
+
+// Learn scores a feedback, then takes it in. It returns the estimate as it was before.
+func (m *Model) Learn(f Feedback) Estimate {
+	m.lock()
+	defer m.unlock()
+	valid := f.Rows >= 0
+	f.Rows, f.Planner, m.lastWrite = count(f.Rows), count(f.Planner), nil
+	if estimate, ok := m.lookUp(&f); ok {
+		return estimate
+	}
+	q := m.ask(&f.Query)
+	m.learning.earn(f.At, perFeedback)
+	m.refresh(q, m.whenDue(&m.learning))
+	own := m.answer(q, f.Planner)
+	before := m.choose(q, own, f.Planner)
+	if valid {
+		m.record(q, &f, own)
 	}
 	return before
 }
 
-// Refit does pending work for about limit, or all of it if limit is 0.
-func (m *Model) Refit(limit time.Duration) (done bool) { return true }
-
-// Estimate answers q, deferring to the planner unless the model does better.
+// Estimate answers q. It gives the planner's estimate, unless that is 0 for
+// unknown, for as long as the model has not been doing better.
 func (m *Model) Estimate(q Query, planner float64) Estimate {
-	if own := m.Synopsis(q); own.Support > 0 || planner == 0 {
-		return own
+	m.lock()
+	defer m.unlock()
+	planner = count(planner)
+	asked := m.ask(&q)
+	m.refresh(asked, m.whenStale())
+	return m.choose(asked, m.answer(asked, planner), planner)
+}
+
+// Synopsis is the model's own answer to q; it never defers to the planner.
+func (m *Model) Synopsis(q Query) Estimate { return m.Estimate(q, 0) }
+
+// answer is the model's own estimate, with what else it knows of the question.
+type answer struct {
+	Estimate
+	// recalled says that Rows was observed for this very question.
+	recalled bool
+	// atLeast is a lower bound observed for it.
+	atLeast float64
+}
+
+func (m *Model) answer(q *question, planner float64) answer {
+	u := m.units[q.id]
+	var a answer
+	if u != nil {
+		u.used = m.clock
+		a.Source, a.Support = q.source(), len(u.samples)
+		if s := m.recall(u, q); s != nil && s.is(atLeast) {
+			a.atLeast = s.rows
+		} else if s != nil {
+			a.Rows, a.recalled = max(s.rows*q.growthSince(s), 1), true
+			return a
+		}
 	}
-	return Estimate{Rows: planner, Source: FromPlanner}
-}
-
-// Synopsis answers q without deferring.
-func (m *Model) Synopsis(q Query) Estimate {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if rows, ok := m.seen[[2]uint64{q.Shape, q.Constants}]; ok {
-		return Estimate{Rows: rows, Source: FromShape, Support: 1}
+	switch q.kind {
+	case ofShape:
+		a.Rows = shapeRows(u, planner)
+	case ofTable:
+		a.Rows = q.sizes[0]
+	case ofColumn:
+		a.Rows = q.sizes[0] * m.column(q.tables[0], q.filters[0].column).distribution().Share(&q.filters[0].Filter)
+	default:
+		a.Rows = m.corrected(q, u)
 	}
-	return Estimate{Rows: 1, Source: FromStatistics}
+	if a.Support == 0 {
+		a.Source, a.Support = m.borrowedSupport(q)
+	}
+	a.Rows = max(count(a.Rows), a.atLeast, 1)
+	return a
 }
 
-// Rows is the table's size as the model believes it.
-func (m *Model) Rows(id TableID) float64 {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.tables[id].PlannerRows
+// borrowedSupport says what an estimate rests on when its own unit is empty.
+func (m *Model) borrowedSupport(q *question) (Source, int) {
+	if q.kind == ofShape {
+		return FromStatistics, 0
+	}
+	if p := m.poolOf(&q.spec); q.kind >= ofSet && p.fit != nil && p.fit.covers(q) {
+		if len(q.tables) > 1 {
+			return FromJoin, p.fit.examples
+		}
+		return FromColumnSet, p.fit.examples
+	}
+	support := 0
+	for _, f := range q.filters {
+		if u := m.column(q.tables[f.relation], f.column).unit; u != nil {
+			support += len(u.samples)
+		}
+	}
+	if support > 0 {
+		return FromColumn, support
+	}
+	return FromStatistics, 0
 }
 
-// Save writes what changed since the last Save.
-func (m *Model) Save(put func(key string, value []byte) error, remove func(key string) error) error {
-	return nil
+// choose decides between the model's answer and the planner's.
+func (m *Model) choose(q *question, own answer, planner float64) Estimate {
+	switch {
+	case planner == 0 || m.trusts(q, own):
+		return own.Estimate
+	case own.atLeast > planner:
+		return Estimate{Rows: own.atLeast, Source: own.Source, Support: own.Support}
+	}
+	return Estimate{Rows: planner, Source: FromPlanner, Support: own.Support}
 }
 
-// Load restores one saved entry.
-func (m *Model) Load(key string, value []byte) error { return nil }
-
-// Columns lists the columns that have had feedback.
-func (m *Model) Columns() []ColumnSummary { return nil }
-
-// Picture describes a column.
-func (m *Model) Picture(id TableID, column string) (Picture, bool) { return Picture{}, false }
-
-// Teach returns a column's learned distribution in the planner's terms.
-func (m *Model) Teach(id TableID, column string, target int, plannerRows float64, exclude func(constants uint64) bool) (Stats, bool) {
-	return Stats{}, false
+// record scores the model's own answer against a feedback, and keeps the feedback.
+func (m *Model) record(q *question, f *Feedback, own answer) {
+	miss := f.miss(own.Rows)
+	if q.kind == ofTable && !f.AtLeast {
+		m.counted(m.tables[q.tables[0]], f.Rows)
+		q.sizes[0] = max(f.Rows, 1)
+	}
+	u := m.unit(&q.spec)
+	m.score(u, q, f, own)
+	if f.AtLeast && miss == 0 && (f.Rows <= f.Planner || f.Rows <= own.atLeast || own.recalled || f.Planner == 0) {
+		return // The bound says nothing new.
+	}
+	if !f.AtLeast && u.watch.surprised(miss, u.serial) {
+		m.changed(u)
+	}
+	s := q.sample(f, m.weight(f, miss), m.churn(&q.spec))
+	m.add(u, s, miss)
+	switch q.kind {
+	case ofColumn:
+		m.lastWrite, m.lastRows = q, f.Rows
+	case ofSet, ofJoin, ofGroups:
+		m.place(u, s)
+		m.hint(q, f, own, s)
+	}
 }
 
-// JoinBounds returns the smallest and largest size of one edge of a join.
-func (m *Model) JoinBounds(q Query, join int) (smallest, largest float64, ok bool) {
-	return 0, 0, false
+// miss is the logarithm of an estimate's q-error, as far as f proves one.
+func (f *Feedback) miss(estimate float64) float64 {
+	if f.AtLeast && estimate >= f.Rows {
+		return 0
+	}
+	return math.Log(QError(estimate, f.Rows))
+}
+
+// weight is 1, and more for each tenfold of duration above 10 ms and of error.
+func (m *Model) weight(f *Feedback, miss float64) float64 {
+	if f.Planner > 0 {
+		miss = f.miss(f.Planner)
+	}
+	slow := math.Log10(max(f.Duration.Seconds()*100, 1))
+	return 1 + m.opts.CostWeight*min(slow, 4) + m.opts.ErrorWeight*min(miss/math.Ln10, 4)
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
 )
 
 // Options tune a Model.
@@ -39,6 +41,11 @@ func DefaultOptions() Options {
 
 // Validate reports the first option that is out of range.
 func (o Options) Validate() error {
+	if o.Kind != "" {
+		if _, err := kinds.Parse(o.Kind); err != nil {
+			return err
+		}
+	}
 	switch {
 	case o.Budget < 16 || o.Budget > 1<<16:
 		return fmt.Errorf("budget is %d: use 16 to 65536 stored numbers", o.Budget)

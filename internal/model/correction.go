@@ -1,0 +1,212 @@
+package model
+
+import (
+	"cmp"
+	"maps"
+	"math"
+	"slices"
+
+	"github.com/pgfeedback/pgfeedback/internal/model/density"
+	"github.com/pgfeedback/pgfeedback/internal/model/regress"
+)
+
+// pool is a family of units that learn from one another: the column sets of a
+// table, or all join graphs. Groupings only build on a pool.
+type pool struct {
+	units map[key]*unit
+	score score
+	backlog
+	fit   *sharedFit
+	bytes int
+}
+
+// sharedFit holds the weights that a pool's units share, with the inputs that
+// they were fitted against. A correction is only right for those inputs, so it
+// keeps using them while the columns go on learning.
+type sharedFit struct {
+	weights regress.Weights
+	// examples counts the samples used: each unit's latest, up to quota. Of
+	// those, recent came after their unit's last change.
+	examples, recent, quota int
+
+	columns map[key]*density.Distribution
+	matches map[key]float64
+	tables  map[TableID]regress.Weights
+}
+
+// correction is one unit's fit.
+type correction struct {
+	shared *sharedFit
+	// own adds to the shared weights what these had no room or no terms for.
+	own        regress.Weights
+	neighbours regress.Neighbours
+}
+
+// poolWindows, times the window, bounds the samples of one shared fit.
+const poolWindows = 4
+
+func (m *Model) poolOf(s *spec) *pool {
+	if s.joined() {
+		return &m.joins
+	}
+	return &m.tables[s.tables[0]].sets
+}
+
+func (f *sharedFit) leftOut(u *unit) bool { return u.kind == ofGroups || len(u.samples) > f.quota }
+
+// covers reports whether the fit has seen each of q's joins or, on one table,
+// some pair of its columns.
+func (f *sharedFit) covers(q *question) bool {
+	seen := func(a, b ref) bool {
+		_, ok := f.weights[together(a.column, b.column)]
+		return ok
+	}
+	if !q.joined() {
+		for i, a := range q.filters {
+			if slices.ContainsFunc(q.filters[:i], func(b filter) bool { return seen(a.ref, b.ref) }) {
+				return true
+			}
+		}
+		return false
+	}
+	for _, class := range q.classes {
+		for _, a := range class {
+			if !slices.ContainsFunc(class, func(b ref) bool { return a != b && seen(a, b) }) {
+				return false
+			}
+		}
+	}
+	return len(q.classes) > 0
+}
+
+// members picks the units whose samples go into a shared fit, and how many of each.
+func (m *Model) members(p *pool) (units []*unit, quota int) {
+	units = slices.DeleteFunc(slices.Collect(maps.Values(p.units)), func(u *unit) bool {
+		return u.kind == ofGroups || len(u.samples) == 0
+	})
+	slices.SortFunc(units, func(a, b *unit) int {
+		return cmp.Or(cmp.Compare(b.samples[len(b.samples)-1].at, a.samples[len(a.samples)-1].at), cmp.Compare(a.id, b.id))
+	})
+	units = units[:min(len(units), m.opts.Window)]
+	slices.SortStableFunc(units, func(a, b *unit) int { return len(a.samples) - len(b.samples) })
+	room := poolWindows * m.opts.Window
+	for i, u := range units {
+		if fair := room / (len(units) - i); len(u.samples) > fair {
+			return units, fair
+		}
+		room -= len(u.samples)
+	}
+	return units, m.opts.Window
+}
+
+func (m *Model) fitPool(p *pool, policy policy) {
+	m.refreshInputs(p, policy)
+	units, quota := m.members(p)
+	fit := &sharedFit{
+		quota: quota, columns: map[key]*density.Distribution{}, matches: map[key]float64{}, tables: map[TableID]regress.Weights{},
+	}
+	var examples []regress.Example
+	for _, u := range units {
+		for _, s := range u.samples[max(len(u.samples)-quota, 0):] {
+			examples = append(examples, m.example(u, s, fit))
+		}
+		fit.recent += min(u.recent(), quota)
+	}
+	if fit.examples = len(examples); fit.examples > 0 {
+		fit.weights = regress.Fit(examples)
+	}
+	m.setFit(p, fit)
+}
+
+// refreshInputs sees to the fits that a pool's samples rest on.
+func (m *Model) refreshInputs(p *pool, policy policy) {
+	tables := map[TableID]bool{}
+	for _, u := range p.units {
+		for _, id := range u.tables {
+			tables[id] = true
+		}
+	}
+	// The pool's fit will outlast many samples, so it starts from the latest.
+	policy.eager = true
+	for _, id := range slices.Sorted(maps.Keys(tables)) {
+		t := m.tables[id]
+		for _, column := range slices.Sorted(maps.Keys(t.columns)) {
+			m.refreshColumn(t.columns[column], policy)
+		}
+		if p == &m.joins {
+			m.refreshPool(&t.sets, policy)
+		}
+	}
+}
+
+// setFit replaces a pool's fit. Its units may go on with the last one for now.
+func (m *Model) setFit(p *pool, fit *sharedFit) {
+	for _, u := range p.units {
+		if u.correction != nil && (fit == nil || u.correction.shared != p.fit) {
+			u.correction = nil
+			m.weighFit(u, 0)
+		}
+	}
+	p.fit, p.backlog = fit, backlog{}
+	m.weighPool(p)
+}
+
+func (m *Model) example(u *unit, s *sample, shared *sharedFit) regress.Example {
+	e := regress.Example{Rows: s.rows, AtLeast: s.is(atLeast)}
+	e.Weight, e.Doubt = m.standing(u, s)
+	b := m.newBuilder(&u.spec, s.filters, s.sizes, shared).pinning()
+	b.build(&m.design)
+	e.Design = m.design.Clone()
+	return e
+}
+
+func (m *Model) fitCorrection(u *unit, shared *sharedFit) {
+	u.correction, u.backlog = &correction{shared: shared}, backlog{}
+	if shared.leftOut(u) && len(u.samples) > 0 {
+		examples := make([]regress.Example, len(u.samples))
+		for i, s := range u.samples {
+			examples[i] = m.example(u, s, shared)
+		}
+		u.correction.own = regress.Fit(examples)
+	}
+	for _, s := range u.samples {
+		m.place(u, s)
+	}
+}
+
+// place lets the error on s correct the questions near it, with no refit.
+func (m *Model) place(u *unit, s *sample) {
+	c := u.correction
+	if c == nil || len(u.samples) == 0 || s.values() > m.mostValues() {
+		return
+	}
+	b := m.newBuilder(&u.spec, s.filters, s.sizes, c.shared).pinning()
+	b.build(&m.design)
+	m.design.Adopt(c.own)
+	miss := math.Log((s.rows + 1) / (m.design.Rows() + 1))
+	if !s.is(atLeast) || miss > 0 {
+		weight, doubt := m.standing(u, s)
+		c.neighbours.Add(s.serial, b.place(), miss, (0.03+3.0/(s.rows+1)+20.0*doubt*doubt)/weight)
+	}
+	m.weighFit(u, c.neighbours.Bytes()+weightBytes*len(c.own))
+}
+
+// corrected answers a question on several columns, a join or groups; u may be nil.
+func (m *Model) corrected(q *question, u *unit) float64 {
+	c := &correction{shared: m.poolOf(&q.spec).fit}
+	if u != nil {
+		c = u.correction
+	}
+	b := m.newBuilder(&q.spec, q.filters, q.sizes, c.shared)
+	if b.empty() {
+		return 0
+	}
+	b.build(&m.design)
+	m.design.Adopt(c.own)
+	product := 1.0
+	for _, size := range q.sizes {
+		product *= size
+	}
+	// No estimate may stray beyond the tables, with room for their sizes to be wrong.
+	return min((m.design.Rows()+1)*math.Exp(1.0*c.neighbours.At(b.place()))-1, 4*max(product, b.independent()))
+}

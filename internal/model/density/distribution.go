@@ -1,0 +1,250 @@
+// Package density learns one column's distribution from counts.
+//
+// A Distribution is end-biased: NULL and the heavy values have shares of their
+// own, and a synopsis carries the rest. Prior builds one from the planner's
+// statistics, and Fit corrects that by observations.
+//
+// Every value is a number; the caller maps categorical values to arbitrary
+// ones. A Distribution never changes and is safe for concurrent use.
+package density
+
+import (
+	"math"
+	"slices"
+	"sort"
+
+	"github.com/pgfeedback/pgfeedback/internal/model/solve"
+	"github.com/pgfeedback/pgfeedback/synopsis"
+)
+
+// Scale is how a column's values relate to one another.
+type Scale uint8
+
+// The scales.
+const (
+	Nominal Scale = iota
+	Whole
+	Real
+)
+
+// After returns the least number that lies above the value v.
+func (s Scale) After(v float64) float64 {
+	if s == Whole && v+1 > v {
+		return v + 1
+	}
+	return math.Nextafter(v, math.Inf(1))
+}
+
+// Op is the form of a Filter.
+type Op uint8
+
+// The forms of a filter. Only IsNull accepts NULL.
+const (
+	Range Op = iota
+	In
+	NotIn
+	IsNull
+)
+
+// Filter selects rows by one column.
+type Filter struct {
+	// A Range holds the values with Low <= v < High. Either may be infinite.
+	Low, High float64
+	// Values are those of In or NotIn, in rising order.
+	Values []float64
+	Op     Op
+}
+
+// Point reports whether f asks for exactly one value.
+func (f *Filter) Point() bool { return f.Op == In && len(f.Values) == 1 }
+
+// Distribution gives the share of a table's rows that a filter matches. The
+// shares add up to Total, which is 1 unless counts contradict the table's size.
+type Distribution struct {
+	scale Scale
+	// rows is the table's size when the distribution was made.
+	rows  float64
+	nulls float64
+
+	// heavyBelow[i] is the share of the heavy values before heavy[i].
+	heavy, heavyBelow []float64
+
+	// The rest lies on an axis from which the heavy values are squeezed out, and
+	// which ticks divide. A prior spreads restBelow evenly between ticks. A fit
+	// cuts each interval into slots, and keeps their rows in compact.
+	rest      float64
+	ticks     []float64
+	restBelow []float64
+	compact   synopsis.Synopsis
+
+	// others counts the values that are not heavy, and othersBelow those before
+	// each tick. They are kept apart from the rows, which range counts correct.
+	others      float64
+	othersBelow []float64
+	// spacing is the usual gap between values, or 0 if unknown. It holds from
+	// low to high, the ends of the planner's histogram.
+	spacing, low, high float64
+	// usual is the share of an average value that is not heavy, and bias the
+	// factor by which the values that were asked for differ from expectation.
+	usual, bias float64
+}
+
+// Scale returns the column's scale.
+func (d *Distribution) Scale() Scale { return d.scale }
+
+// Nulls is the share of NULL.
+func (d *Distribution) Nulls() float64 { return d.nulls }
+
+// Present is the share of all that is not NULL.
+func (d *Distribution) Present() float64 { return d.heavyBelow[len(d.heavy)] + d.rest }
+
+// Total is the share of all rows.
+func (d *Distribution) Total() float64 { return d.nulls + d.Present() }
+
+// Share is the share of the rows that f matches.
+func (d *Distribution) Share(f *Filter) float64 {
+	switch f.Op {
+	case IsNull:
+		return d.nulls
+	case Range:
+		return max(d.Below(f.High)-d.Below(f.Low), 0)
+	}
+	listed := 0.0
+	for _, v := range f.Values {
+		listed += d.Equal(v)
+	}
+	if listed = min(listed, d.Present()); f.Op == NotIn {
+		return d.Present() - listed
+	}
+	return listed
+}
+
+// Equal is the share of one value.
+func (d *Distribution) Equal(v float64) float64 {
+	if i, ok := slices.BinarySearch(d.heavy, v); ok {
+		return d.heavyShare(i)
+	}
+	return d.light(v) * d.bias
+}
+
+func (d *Distribution) heavyShare(i int) float64 { return d.heavyBelow[i+1] - d.heavyBelow[i] }
+
+// light is the share that v would have if it were like its neighbours.
+func (d *Distribution) light(v float64) float64 {
+	if d.spacing == 0 || len(d.ticks) < 2 {
+		return d.usual
+	}
+	at, _ := d.squeeze(v)
+	local := d.restUpTo(at+d.spacing) - d.restUpTo(at)
+	if v < d.low || v >= d.high {
+		// A value that is asked for probably exists, though ANALYZE has not seen it.
+		return max(local, d.usual)
+	}
+	return max(local, d.restUpTo(at+d.spacing/2)-d.restUpTo(at-d.spacing/2), 1/d.rows)
+}
+
+// Below is the share of the values that are less than x.
+func (d *Distribution) Below(x float64) float64 {
+	at, heavy := d.squeeze(x)
+	return d.heavyBelow[heavy] + d.restUpTo(at)
+}
+
+// squeeze places x on the axis of the rest, and counts the heavy values below it.
+func (d *Distribution) squeeze(x float64) (at float64, heavy int) {
+	heavy, _ = slices.BinarySearch(d.heavy, x)
+	if d.scale == Whole {
+		x -= float64(heavy)
+	}
+	return x, heavy
+}
+
+// stretch undoes squeeze.
+func (d *Distribution) stretch(at float64) float64 {
+	if d.scale != Whole {
+		return at
+	}
+	return at + float64(sort.Search(len(d.heavy), func(i int) bool { return d.heavy[i]-float64(i) >= at }))
+}
+
+// locate returns the interval between ticks that holds at, and how far into it.
+func (d *Distribution) locate(at float64) (interval int, part float64) {
+	i, _ := slices.BinarySearch(d.ticks, at)
+	i = min(max(i, 1), len(d.ticks)-1) - 1
+	return i, solve.Clamp((at-d.ticks[i])/(d.ticks[i+1]-d.ticks[i]), 0, 1)
+}
+
+func (d *Distribution) restUpTo(at float64) float64 {
+	if len(d.ticks) < 2 {
+		// Without a histogram the planner's guess is a third for each open side.
+		switch {
+		case math.IsInf(at, -1):
+			return 0
+		case math.IsInf(at, 1):
+			return d.rest
+		}
+		return d.rest / 2
+	}
+	i, part := d.locate(at)
+	if d.compact == nil {
+		return between(d.restBelow, i, part)
+	}
+	slot, within := math.Modf((float64(i) + part) * slots)
+	return (d.compact.Range(0, slot-1) + within*d.compact.Range(slot, slot)) / d.rows
+}
+
+func between(ys []float64, i int, part float64) float64 { return ys[i] + part*(ys[i+1]-ys[i]) }
+
+// Ranged reports whether anything is known of where the values lie.
+func (d *Distribution) Ranged() bool { return len(d.ticks) > 1 || d.rest < 0.5*d.Present() }
+
+// Heavy calls yield with each heavy value and its share, in order of value.
+func (d *Distribution) Heavy(yield func(value, share float64) bool) {
+	for i, v := range d.heavy {
+		if !yield(v, d.heavyShare(i)) {
+			return
+		}
+	}
+}
+
+// Rest returns the share and the number of the values that are not heavy.
+func (d *Distribution) Rest() (share, values float64) { return d.rest, d.others }
+
+// Segment is a share of the rows spread evenly from Low to High.
+type Segment struct{ Low, High, Share float64 }
+
+// Segments lays out the values that are not heavy.
+func (d *Distribution) Segments() []Segment {
+	var segments []Segment
+	for i := 1; i < len(d.ticks); i++ {
+		low, high := d.ticks[i-1], d.ticks[i]
+		segments = append(segments, Segment{d.stretch(low), d.stretch(high), max(d.restUpTo(high)-d.restUpTo(low), 0)})
+	}
+	return segments
+}
+
+// Bytes is about the memory that d holds.
+func (d *Distribution) Bytes() int {
+	numbers := 2*len(d.heavy) + 2*len(d.ticks) + len(d.restBelow)
+	if d.compact != nil {
+		numbers += 3 * d.compact.Size() // A synopsis also caches sums.
+	}
+	return 256 + 8*numbers
+}
+
+// IsHeavy reports whether v has a share of its own.
+func (d *Distribution) IsHeavy(v float64) bool {
+	_, ok := slices.BinarySearch(d.heavy, v)
+	return ok
+}
+
+// Matches reports whether f accepts the value v.
+func (f *Filter) Matches(v float64) bool {
+	if f.Op == Range {
+		return f.Low <= v && v < f.High
+	}
+	_, listed := slices.BinarySearch(f.Values, v)
+	return f.Op != IsNull && listed == (f.Op == In)
+}
+
+// Values is about how many different values there are.
+func (d *Distribution) Values() float64 { return d.others + float64(len(d.heavy)) }

@@ -1,0 +1,204 @@
+package model
+
+import (
+	"slices"
+	"time"
+)
+
+// backlog is how far a fit is behind its samples.
+type backlog struct {
+	stale bool
+	// debt counts the samples since the fit, by how much they had to teach.
+	debt float64
+}
+
+func (b *backlog) owe(debt float64) { b.stale, b.debt = true, b.debt+debt }
+
+// due reports whether a fit of n samples is far enough behind to redo. The cost
+// of refitting is thereby a constant for each sample.
+func (b *backlog) due(n int) bool { return b.debt >= max(float64(n)/5, 1) }
+
+// What fits cost, roughly. They are charged these figures and not the time they
+// take, so that the same feedback always leads to the same scores.
+const (
+	perColumn       = 300 * time.Microsecond
+	perColumnSample = 6 * time.Microsecond
+	perExample      = 100 * time.Microsecond
+	perNeighbour    = 10 * time.Microsecond
+	// perFeedback is what each feedback earns, however fast they come.
+	perFeedback = 5 * time.Microsecond
+)
+
+// allowance rations fitting to a share of the time, beyond a first burst.
+type allowance struct {
+	spent time.Duration
+	last  time.Time
+}
+
+const (
+	burst = 2 * time.Second
+	// One part in timeShare of the time may go into fitting.
+	timeShare = 8
+)
+
+func (a *allowance) earn(now time.Time, bonus time.Duration) {
+	if now.After(a.last) {
+		a.spent, a.last = a.spent-now.Sub(a.last)/timeShare, now
+	}
+	a.spent = max(a.spent-bonus, 0)
+}
+
+// policy says which fits to redo, and who pays. A fit that is missing is made regardless.
+type policy struct {
+	// eager redoes whatever is stale, and not only what is due.
+	eager bool
+	// purse is nil if time is no object.
+	purse *allowance
+}
+
+func (m *Model) whenDue(purse *allowance) policy { return policy{purse: purse} }
+
+func (m *Model) whenStale() policy {
+	m.reading.earn(time.Now(), 0)
+	return policy{eager: true, purse: &m.reading}
+}
+
+// approves decides on a fit, and charges for it.
+func (p policy) approves(missing, stale, due bool, cost time.Duration) bool {
+	wanted := due || p.eager && stale
+	if !missing && (!wanted || p.purse != nil && p.purse.spent >= burst) {
+		return false
+	}
+	if p.purse != nil {
+		p.purse.spent += cost
+	}
+	return true
+}
+
+// recent counts the samples since the data last changed.
+func (u *unit) recent() int { return int(min(uint64(len(u.samples)), u.serial-u.changed)) }
+
+// refresh brings the fits that q needs up to date, as far as p allows.
+func (m *Model) refresh(q *question, p policy) {
+	if q.kind < ofColumn {
+		return
+	}
+	for _, f := range q.filters {
+		m.refreshColumn(m.column(q.tables[f.relation], f.column), p)
+	}
+	if q.kind == ofColumn {
+		return
+	}
+	for _, r := range slices.Concat(q.columns, slices.Concat(q.classes...)) {
+		m.refreshColumn(m.column(q.tables[r.relation], r.column), p)
+	}
+	if q.joined() {
+		for _, id := range q.tables {
+			m.refreshPool(&m.tables[id].sets, p)
+		}
+	}
+	m.refreshPool(m.poolOf(&q.spec), p)
+	if u := m.units[q.id]; u != nil {
+		m.refreshCorrection(u, p)
+	}
+}
+
+func (m *Model) refreshColumn(c *column, p policy) {
+	u := c.unit
+	if u == nil {
+		return
+	}
+	cost := perColumn + perColumnSample*time.Duration(len(u.samples)+u.values)
+	if p.approves(c.fitted == nil, u.stale, u.due(u.recent()), cost) {
+		m.fitColumn(c)
+	}
+}
+
+func (m *Model) refreshPool(pool *pool, p policy) {
+	examples, recent := 0, 0
+	if pool.fit != nil {
+		examples, recent = pool.fit.examples, pool.fit.recent
+	}
+	if p.approves(pool.fit == nil, pool.stale, pool.due(recent), perExample*time.Duration(examples)) {
+		m.fitPool(pool, p)
+	}
+}
+
+func (m *Model) refreshCorrection(u *unit, p policy) {
+	shared := m.poolOf(&u.spec).fit
+	cost, due := perNeighbour, false
+	if shared.leftOut(u) {
+		cost, due = perExample, u.due(u.recent())
+	}
+	behind := u.correction != nil && u.correction.shared != shared
+	if p.approves(u.correction == nil, u.stale, due || behind, cost*time.Duration(len(u.samples))) {
+		m.fitCorrection(u, shared)
+	}
+}
+
+// Refit redoes the fits that have fallen well behind, for about limit, and
+// reports whether it got through them. With limit 0 it brings every fit fully
+// up to date. Other calls can get in between two fits.
+func (m *Model) Refit(limit time.Duration) (done bool) {
+	start := time.Now()
+	for _, step := range m.refitSteps(limit == 0) {
+		if limit != 0 && time.Since(start) >= limit {
+			return false
+		}
+		m.lock()
+		p := policy{eager: true}
+		if limit != 0 {
+			m.background.earn(time.Now(), 0)
+			p = m.whenDue(&m.background)
+		}
+		step(p)
+		m.unlock()
+	}
+	return true
+}
+
+// refitSteps lists the work, with each fit after those that it builds on.
+func (m *Model) refitSteps(all bool) []func(policy) {
+	m.lock()
+	defer m.unlock()
+	var columns, pools, corrections []func(policy)
+	for _, u := range m.units {
+		due := u.due(u.recent())
+		switch {
+		case u.kind == ofColumn && (due || all && (u.stale || m.columnOf(u).fitted == nil)):
+			columns = append(columns, func(p policy) {
+				if m.units[u.id] == u {
+					m.refreshColumn(m.columnOf(u), p)
+				}
+			})
+		case u.kind >= ofSet && (due || all):
+			corrections = append(corrections, func(p policy) {
+				if m.units[u.id] == u {
+					m.refresh(&question{spec: u.spec}, p)
+				}
+			})
+		}
+	}
+	for _, t := range m.tables {
+		if all && t.sets.stale && t.sets.fit != nil {
+			pools = append(pools, func(p policy) {
+				if m.tables[t.ID] == t {
+					m.refreshPool(&t.sets, p)
+				}
+			})
+		}
+	}
+	return slices.Concat(columns, pools, corrections)
+}
+
+// unfit drops the fits that rest on t's columns, for when they have become wrong
+// and not merely old.
+func (m *Model) unfit(t *table) {
+	for _, c := range t.columns {
+		c.fitted = nil
+	}
+	m.setFit(&t.sets, nil)
+	if t.joins > 0 {
+		m.setFit(&m.joins, nil)
+	}
+}
