@@ -1,0 +1,111 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pgfeedback/pgfeedback/internal/api"
+	"github.com/pgfeedback/pgfeedback/internal/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/textfile"
+)
+
+const (
+	maxEstimateInput = 256 << 20
+	// statementsPerRequest keeps a request of long statements under the API's size limit.
+	statementsPerRequest = 100
+)
+
+func newEstimateCommand() *cobra.Command {
+	var request api.EstimateRequest
+	cmd := &cobra.Command{
+		Use:   "estimate --database DB [SQL]",
+		Short: "Give the planner's and the learned row estimate, running nothing",
+		Long: `Estimates one statement, or one a line from standard input, and prints a line for
+each. For count(*) the numbers are the rows counted; a LIMIT is left out. A
+statement that cannot be estimated gets a line with its error, and exit code 1.`,
+		Example: `  pgfeedback estimate --database shop "SELECT * FROM orders WHERE total > 500"
+  pgfeedback estimate --database shop --format json < queries.sql`,
+		Args: cobra.MaximumNArgs(1),
+	}
+	from, format := sourceFlags(cmd), formatFlag(cmd, "text", "json")
+	cmd.Flags().StringVar(&request.Database, "database", "", "the `DB` that the statements are for")
+	cmd.Flags().StringVar(&request.User, "user", "", "resolve names as this `ROLE` would (default: the observer)")
+	cmd.Flags().StringVar(&request.SearchPath, "search-path", "", "resolve names on this `PATH`")
+	_ = cmd.MarkFlagRequired("database")
+	cmd.RunE = func(cmd *cobra.Command, statements []string) (err error) {
+		if len(statements) == 0 || statements[0] == "-" {
+			if statements, err = readStatements(cmd.InOrStdin()); err != nil {
+				return err
+			}
+		}
+		return from.use(cmd, func(client *api.Client) error { return estimateAll(cmd, client, request, statements, *format) })
+	}
+	return cmd
+}
+
+// readStatements passes over blank lines and lines that are only a comment.
+func readStatements(in io.Reader) ([]string, error) {
+	data, err := io.ReadAll(io.LimitReader(in, maxEstimateInput+1))
+	if err == nil && len(data) > maxEstimateInput {
+		err = errors.New("over 256 MB: split it")
+	}
+	if err == nil {
+		data, err = textfile.Decode(data)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("read standard input: %w", err)
+	}
+	var statements []string
+	for line := range strings.Lines(string(data)) {
+		if line = strings.Trim(line, " \t\n\x1a\u00a0"); line != "" && !strings.HasPrefix(line, "--") {
+			statements = append(statements, line)
+		}
+	}
+	if len(statements) == 0 {
+		return nil, usageError{errors.New("give a statement as the argument, or one a line on standard input")}
+	}
+	return statements, nil
+}
+
+func estimateAll(cmd *cobra.Command, client *api.Client, request api.EstimateRequest, statements []string, format string) error {
+	var firstFailure error
+	done, failed := 0, 0
+	for request.Statements = range slices.Chunk(statements, statementsPerRequest) {
+		estimates, err := client.Estimate(cmd.Context(), request)
+		if err != nil {
+			return err
+		}
+		for _, estimate := range estimates {
+			if done++; estimate.Error != "" {
+				if failed++; failed == 1 {
+					firstFailure = fmt.Errorf("statement %d: %s", done, estimate.Error)
+				}
+			}
+			if err := printEstimate(cmd.OutOrStdout(), estimate, format); err != nil {
+				return err
+			}
+		}
+	}
+	if failed > 0 {
+		return fmt.Errorf("%d of %d could not be estimated; %w", failed, done, firstFailure)
+	}
+	return nil
+}
+
+func printEstimate(out io.Writer, estimate api.Estimate, format string) (err error) {
+	switch {
+	case format == "json":
+		err = api.NewEncoder(out).Encode(estimate)
+	case estimate.Estimate == nil:
+		_, err = fmt.Fprintln(out, "error:", safetext.Line(estimate.Error))
+	default:
+		_, err = fmt.Fprintf(out, "planner %.0f rows, learned %.0f rows (source: %s, feedbacks: %d)\n",
+			estimate.PlannerRows, estimate.LearnedRows, estimate.Source, estimate.Support)
+	}
+	return err
+}

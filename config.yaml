@@ -1,0 +1,76 @@
+# Every setting of `pgfeedback serve`, at its default. Use it with --config.
+# Each is also a flag and a variable: store.max_size is --store-max-size and
+# PGFEEDBACK_STORE_MAX_SIZE. A flag beats a variable, which beats this file.
+
+# PostgreSQL, as a libpq URL or keyword string; PG* variables and .pgpass work.
+# Clients are relayed to its host and log in as themselves. Its user is the
+# observer, who needs pg_read_all_data and pg_monitor. Required.
+#   upstream: postgres://observer@db.example.com:5432/shop?sslmode=verify-full
+upstream: ""
+
+# Where clients connect: host:port or the path of a Unix socket, or a list of them.
+listen: 127.0.0.1:6432
+
+# The web report, the API, /metrics and /healthz. The other commands ask here.
+http: 127.0.0.1:6480
+# Required when http is not on loopback. A browser asks for it as the password.
+http_token: ""
+# Host names, besides that of http, under which a browser may open the report.
+http_hosts: []
+
+# The store. It is created, private to this user, if need be.
+data_dir: pgfeedback-data
+
+# false only relays.
+learning: true
+
+# How long SIGTERM lets open transactions finish.
+drain_timeout: 30s
+
+log:
+  level: info # debug, info, warn or error
+  format: text # or json
+
+# TLS towards clients; SIGHUP reloads the files. TLS towards the server is the
+# sslmode of upstream.
+tls:
+  cert: ""
+  key: ""
+  require: false # refuse TCP clients that do not use TLS
+
+limits:
+  connections: 10000
+  startup_timeout: 1m # from connecting to the end of the login
+  statement_size: 1MB # larger statements are relayed unobserved
+  queue_size: 32MB # executions that wait for the learner; more are dropped and counted
+
+# Everything is observed until traffic has run `burst` executions ahead of ten
+# times `rate`. Hot shapes then share `rate` a second; rare ones are still kept.
+sampling:
+  rate: 100
+  burst: 20000
+
+# The side connections, which read the catalog and run plain EXPLAIN.
+observer:
+  connections: 4 # over all databases
+  budget: 0.01 # share of one server core
+  timeout: 2s # for each statement
+
+store:
+  # The moving window: the oldest observations go when either bound is reached.
+  max_observations: 200000
+  max_size: 128MB
+  # Keep statements' values out of the store and the reports.
+  hide_values: false
+
+model:
+  synopsis: spline-greedy-merge # or any kind of `pgfeedback synopsis compare`
+  budget: 1024 # stored numbers for each column
+  window: 512 # feedbacks kept for each column, column set and join
+  half_life: 24h # age at which feedback counts half
+  cost_weight: 0.25 # how much more slow executions count
+  error_weight: 0.25 # how much more badly estimated executions count
+  max_memory: 128MB # for each database
+
+# A fleet. Without a role, one process relays and learns and needs no broker.
+role: "" # relay or learner

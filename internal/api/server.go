@@ -1,0 +1,85 @@
+// Package api is the versioned JSON interface of a learner, and its client. Each
+// file holds both sides of a few routes. docs/api.md is the reference.
+package api
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/pgfeedback/pgfeedback/internal/learner"
+	"github.com/pgfeedback/pgfeedback/observe"
+)
+
+// Prefix starts the path of every route.
+const Prefix = "/api/v1"
+
+const maxRequestBytes = 32 << 20
+
+type server struct{ *learner.Learner }
+
+// Register adds the API's routes to mux.
+func Register(mux *http.ServeMux, l *learner.Learner) {
+	s := server{l}
+	routes := router{mux}
+	s.statusRoutes(routes)
+	s.observationRoutes(routes)
+	s.estimateRoutes(routes)
+	s.storeRoutes(routes)
+	for _, method := range []string{http.MethodGet, http.MethodPost} {
+		mux.HandleFunc(method+" /api/", func(w http.ResponseWriter, r *http.Request) {
+			WriteError(w, &Error{Status: http.StatusNotFound, Message: "no such route: " + r.Method + " " + r.URL.Path})
+		})
+	}
+}
+
+type router struct{ mux *http.ServeMux }
+
+// handle adds a route whose error, if it has written nothing yet, is the reply.
+func (r router) handle(method, path string, handler func(http.ResponseWriter, *http.Request) error) {
+	r.mux.HandleFunc(method+" "+Prefix+path, func(w http.ResponseWriter, request *http.Request) {
+		if err := handler(w, request); err != nil {
+			WriteError(w, err)
+		}
+	})
+}
+
+// Error is a failed request, as both sides see it.
+type Error struct {
+	Status  int    `json:"-"`
+	Message string `json:"error"`
+}
+
+func (e *Error) Error() string { return e.Message }
+
+func badRequest(format string, args ...any) error {
+	return &Error{Status: http.StatusBadRequest, Message: fmt.Sprintf(format, args...)}
+}
+
+// WriteError replies with err as JSON.
+func WriteError(w http.ResponseWriter, err error) {
+	failure, ok := errors.AsType[*Error](err)
+	if !ok {
+		failure = &Error{Status: http.StatusInternalServerError, Message: err.Error()}
+	}
+	if errors.Is(err, observe.ErrNoUpstream) {
+		failure.Status = http.StatusConflict
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(failure.Status)
+	_ = NewEncoder(w).Encode(failure)
+}
+
+// WriteJSON replies with one value.
+func WriteJSON[T any](w http.ResponseWriter, reply T) error {
+	w.Header().Set("Content-Type", "application/json")
+	return NewEncoder(w).Encode(reply)
+}
+
+func readJSON[T any](w http.ResponseWriter, r *http.Request) (request T, err error) {
+	if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequestBytes)).Decode(&request); err != nil {
+		return request, badRequest("the body must be a JSON object of at most 32 MB: %v", err)
+	}
+	return request, nil
+}

@@ -1,0 +1,178 @@
+// Package config holds the settings of serve, and fills any command's flags from
+// PGFEEDBACK_* variables and a YAML file.
+//
+// A setting has one name in three spellings: the flag --store-max-size, the
+// variable PGFEEDBACK_STORE_MAX_SIZE and the key store.max_size.
+package config
+
+import (
+	"errors"
+	"io"
+	"log/slog"
+	"math"
+	"sync"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/pgfeedback/pgfeedback/internal/capture"
+	"github.com/pgfeedback/pgfeedback/observe"
+	"github.com/pgfeedback/pgfeedback/proxy"
+	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
+)
+
+// Role is the part that one process plays.
+type Role string
+
+// The roles.
+const (
+	Standalone Role = ""
+	Relay      Role = "relay"
+	Learner    Role = "learner"
+)
+
+// The defaults that several commands share.
+const (
+	DefaultHTTP    = "127.0.0.1:6480"
+	DefaultDataDir = "pgfeedback-data"
+)
+
+// Settings are all that serve can be told.
+type Settings struct {
+	Listen       []string
+	HTTP         string
+	HTTPToken    string
+	HTTPHosts    []string
+	Role         Role
+	Learning     bool
+	DrainTimeout time.Duration
+	LogLevel     string
+	LogFormat    string
+
+	Proxy   proxy.Options
+	Capture capture.Options
+	// Observe has the upstream and the data directory.
+	Observe observe.Options
+}
+
+// Default returns the settings that config.yaml spells out.
+func Default() *Settings {
+	return &Settings{
+		Listen: []string{"127.0.0.1:6432"}, HTTP: DefaultHTTP, Learning: true,
+		DrainTimeout: 30 * time.Second, LogLevel: "info", LogFormat: "text",
+		Proxy:   proxy.Options{MaxConnections: 10_000, StartupTimeout: time.Minute, MaxStatementBytes: 1 << 20},
+		Capture: capture.DefaultOptions(),
+		Observe: observe.DefaultOptions("", DefaultDataDir),
+	}
+}
+
+// Flags adds a flag for every setting.
+func (s *Settings) Flags(flags *pflag.FlagSet) {
+	flags.Var(checked(&s.Observe.Upstream, "URL", checkUpstream), "upstream", "PostgreSQL as a libpq URL or keyword string; its user is the observer")
+	flags.Var(checked(&s.HTTP, "ADDR", checkHTTP), "http", "address of the web report, the API, /metrics and /healthz")
+	flags.Var(checked(&s.HTTPToken, "TOKEN", nil), "http-token", "token for the HTTP address; required beyond loopback")
+	flags.Var(checked(&s.Observe.DataDir, "DIR", notEmpty), "data-dir", "directory of the store")
+	flags.Var(List(&s.Listen, "ADDR", checkListen), "listen", "where clients connect: host:port or the path of a Unix socket; may be repeated")
+	flags.Var(List(&s.HTTPHosts, "NAME", nil), "http-hosts", "further host names under which the web report may be opened")
+	flags.Var(Choice(&s.Role, Standalone, Relay, Learner), "role", "play one part of a fleet; by default one process does both")
+	flags.BoolVar(&s.Learning, "learning", s.Learning, "observe and learn; false only relays")
+	flags.Var(duration(&s.DrainTimeout, 0, 24*time.Hour), "drain-timeout", "how long SIGTERM lets open transactions finish")
+	flags.Var(Choice(&s.LogLevel, "debug", "info", "warn", "error"), "log-level", "least severe level that is logged")
+	flags.Var(Choice(&s.LogFormat, "text", "json"), "log-format", "form of the log")
+	s.relayFlags(flags)
+	s.learnerFlags(flags)
+}
+
+func (s *Settings) relayFlags(flags *pflag.FlagSet) {
+	flags.Var(checked(&s.Proxy.CertFile, "FILE", nil), "tls-cert", "certificate (PEM) for TLS towards clients; reloaded on SIGHUP")
+	flags.Var(checked(&s.Proxy.KeyFile, "FILE", nil), "tls-key", "key (PEM) of that certificate")
+	flags.BoolVar(&s.Proxy.RequireTLS, "tls-require", s.Proxy.RequireTLS, "refuse TCP clients that do not use TLS")
+	flags.Var(Number(&s.Proxy.MaxConnections, 1, 1<<20), "limits-connections", "most client connections")
+	flags.Var(duration(&s.Proxy.StartupTimeout, 100*time.Millisecond, time.Hour), "limits-startup-timeout", "time a client has to log in")
+	flags.Var(size(&s.Proxy.MaxStatementBytes, 1<<10, 256<<20), "limits-statement-size", "larger statements are relayed unobserved")
+	flags.Var(size(&s.Capture.QueueBytes, 1<<20, 1<<34), "limits-queue-size", "memory for executions that wait for the learner")
+	flags.Var(Number(&s.Capture.SampleRate, 1, 1e7), "sampling-rate", "executions of hot shapes kept a second under overload, which is ten times this rate")
+	flags.Var(Number(&s.Capture.SampleBurst, 1, 1e8), "sampling-burst", "executions by which traffic may run ahead before it counts as overload")
+}
+
+func (s *Settings) learnerFlags(flags *pflag.FlagSet) {
+	observer, model := &s.Observe, &s.Observe.Model
+	flags.Var(Number(&observer.Connections, 1, 64), "observer-connections", "most side connections, over all databases")
+	flags.Var(Number(&observer.Budget, 0.0001, 4), "observer-budget", "share of one server core for EXPLAINs and catalog reads")
+	flags.Var(duration(&observer.Timeout, 10*time.Millisecond, time.Minute), "observer-timeout", "limit on each statement of the observer")
+	flags.Var(Number(&observer.MaxObservations, 1, math.MaxInt32), "store-max-observations", "observations kept; the oldest go first")
+	flags.Var(size(&observer.MaxBytes, 64<<10, 1<<40), "store-max-size", "compressed size of the observations kept")
+	flags.BoolVar(&observer.HideValues, "store-hide-values", observer.HideValues, "keep statements' values out of the store and the reports")
+
+	var kindNames []string
+	for _, kind := range kinds.All() {
+		kindNames = append(kindNames, string(kind))
+	}
+	flags.Var(namedChoice(&model.Kind, "KIND", kindNames...), "model-synopsis", "synopsis that a column's learned distribution is compacted into")
+	flags.Var(Number(&model.Budget, 16, 1<<16), "model-budget", "stored numbers for each column")
+	flags.Var(Number(&model.Window, 8, 4096), "model-window", "feedbacks kept for each column, column set and join")
+	flags.Var(duration(&model.HalfLife, time.Second, 10*365*24*time.Hour), "model-half-life", "age at which feedback counts half")
+	flags.Var(Number(&model.CostWeight, 0, 10), "model-cost-weight", "how much more slow executions count")
+	flags.Var(Number(&model.ErrorWeight, 0, 10), "model-error-weight", "how much more badly estimated executions count")
+	flags.Var(size(&model.MaxBytes, 1<<20, 1<<40), "model-max-memory", "memory for each database's model")
+
+}
+
+// Validate checks what no single flag can.
+func (s *Settings) Validate() error {
+	switch {
+	case len(s.Listen) == 0 && s.Role != Learner:
+		return errors.New("--listen needs an address")
+	case !IsLoopback(s.HTTP) && s.HTTPToken == "":
+		return errors.New("--http is beyond loopback, where anybody could read the queries: set --http-token (or PGFEEDBACK_HTTP_TOKEN) too")
+	case !s.Learning && s.Role != Standalone:
+		return errors.New("--learning=false leaves a fleet nothing to do: drop it or --role")
+	}
+	return errors.Join(s.Proxy.Validate(), s.Capture.Validate(), s.Observe.Validate())
+}
+
+// UseLog makes the logger that the settings ask for, and hands it to every part.
+func (s *Settings) UseLog(w io.Writer) *slog.Logger {
+	var level slog.Level
+	_ = level.UnmarshalText([]byte(s.LogLevel))
+	opts := &slog.HandlerOptions{Level: level}
+	logger := slog.New(slog.NewTextHandler(w, opts))
+	if s.LogFormat == "json" {
+		logger = slog.New(slog.NewJSONHandler(w, opts))
+	}
+	s.Proxy.Logger, s.Capture.Logger, s.Observe.Logger = logger, logger, logger
+	return logger
+}
+
+// Args spells the settings as flags, which FromArgs reads.
+func (s *Settings) Args() []string {
+	clone := *s
+	var args []string
+	clone.flagSet().VisitAll(func(flag *pflag.Flag) {
+		values := []string{flag.Value.String()}
+		if list, ok := flag.Value.(*listValue); ok {
+			values = append([]string{""}, *list.target...)
+		}
+		for _, value := range values {
+			args = append(args, "--"+flag.Name+"="+value)
+		}
+	})
+	return args
+}
+
+// FromArgs reads flags over the defaults.
+func FromArgs(args []string) (*Settings, error) {
+	s := Default()
+	return s, s.flagSet().Parse(args)
+}
+
+// IsSetting reports whether Flags adds a flag of that name.
+func IsSetting(name string) bool { return allFlags().Lookup(name) != nil }
+
+var allFlags = sync.OnceValue(func() *pflag.FlagSet { return Default().flagSet() })
+
+func (s *Settings) flagSet() *pflag.FlagSet {
+	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
+	s.Flags(flags)
+	return flags
+}

@@ -1,0 +1,53 @@
+// Package learner assembles everything that lives behind the store's lock.
+package learner
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/internal/config"
+	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/observe"
+)
+
+// lockPatience covers a predecessor that is still closing the store.
+const lockPatience = 3 * time.Second
+
+// Learner is an open store with the parts that use it.
+type Learner struct {
+	Settings *config.Settings
+	Observer *observe.Observer
+}
+
+// Open opens the store and all that reads it.
+func Open(ctx context.Context, settings *config.Settings) (*Learner, error) {
+	observer, err := observe.Open(settings.Observe)
+	for start := time.Now(); errors.Is(err, store.ErrLocked) && time.Since(start) < lockPatience && ctx.Err() == nil; {
+		time.Sleep(50 * time.Millisecond)
+		observer, err = observe.Open(settings.Observe)
+	}
+	if err != nil {
+		return nil, err
+	}
+	l := &Learner{Settings: settings, Observer: observer}
+	return l, nil
+}
+
+// Settle returns once all that was delivered is fitted and durable.
+func (l *Learner) Settle(context.Context) error {
+	return l.Observer.Settle()
+}
+
+// Forget removes all that is known of a database or a table, and returns the
+// number of observations that went.
+func (l *Learner) Forget(selection observe.Selection) (int, error) {
+	removed, err := l.Observer.Forget(selection)
+	if err != nil {
+		return 0, err
+	}
+	return removed, nil
+}
+
+// Close saves and releases everything.
+func (l *Learner) Close() error { return l.Observer.Close() }

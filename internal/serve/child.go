@@ -1,0 +1,128 @@
+package serve
+
+import (
+	"context"
+	"encoding/gob"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"os/signal"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/internal/api"
+	"github.com/pgfeedback/pgfeedback/internal/capture"
+	"github.com/pgfeedback/pgfeedback/internal/config"
+	"github.com/pgfeedback/pgfeedback/internal/learner"
+)
+
+// LearnerCommand is the only argument of a learner's process. A program that
+// calls Start must call RunLearner when it is run so.
+const LearnerCommand = "internal-learner"
+
+const (
+	batchPath = "/internal/batch"
+	// socketFD is the first of exec.Cmd.ExtraFiles.
+	socketFD    = 3
+	reopenDelay = 2 * time.Second
+)
+
+// orders are what a learner reads from its standard input.
+type orders struct {
+	Args  []string
+	Token string
+}
+
+// RunLearner is the learner's process. It returns when its standard input ends.
+func RunLearner() error {
+	// Signals for the whole group are the relay's to act on; it ends us last.
+	signal.Ignore(syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	var given orders
+	if err := json.NewDecoder(os.Stdin).Decode(&given); err != nil {
+		return fmt.Errorf("this command is for serve to run: %w", err)
+	}
+	settings, err := config.FromArgs(given.Args)
+	if err != nil {
+		return err
+	}
+	logger := settings.UseLog(os.Stderr)
+	listener, err := net.FileListener(os.NewFile(socketFD, "learner"))
+	if err != nil {
+		return fmt.Errorf("take over the socket: %w", err)
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	go func() {
+		_, _ = io.Copy(io.Discard, os.Stdin)
+		cancel()
+	}()
+
+	var current atomic.Pointer[http.Handler]
+	server := newHTTPServer(requireToken(given.Token, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		(*current.Load()).ServeHTTP(w, r)
+	})), logger)
+	server.BaseContext = func(net.Listener) context.Context { return ctx }
+	answer := func(handler http.Handler) {
+		if current.Swap(&handler) == nil {
+			go func() { _ = server.Serve(listener) }()
+		}
+	}
+	l := openPatiently(ctx, settings, answer)
+	if l == nil {
+		return server.Close()
+	}
+	answer(learnerRoutes(l))
+	<-ctx.Done()
+	finish, stop := context.WithTimeout(context.Background(), time.Second)
+	defer stop()
+	_ = server.Shutdown(finish)
+	return l.Close()
+}
+
+// openPatiently tries until the store opens or ctx ends, and meanwhile answers
+// every request with the reason.
+func openPatiently(ctx context.Context, settings *config.Settings, answer func(http.Handler)) *learner.Learner {
+	logged := ""
+	for delay := reopenDelay; ; delay = min(delay+reopenDelay, lastRestartDelay) {
+		l, err := learner.Open(ctx, settings)
+		if err == nil {
+			return l
+		}
+		if err.Error() != logged {
+			logged = err.Error()
+			settings.Observe.Logger.Error("degraded: nothing is learned; clients are relayed as before", "error", err)
+		}
+		answer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { api.WriteError(w, unavailable(err)) }))
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(delay):
+		}
+	}
+}
+
+// Routes serves a learner's API and web report.
+func Routes(l *learner.Learner) *http.ServeMux {
+	mux := http.NewServeMux()
+	api.Register(mux, l)
+	return mux
+}
+
+func learnerRoutes(l *learner.Learner) http.Handler {
+	mux := Routes(l)
+	mux.HandleFunc("POST "+batchPath, func(w http.ResponseWriter, r *http.Request) {
+		var batch capture.Batch
+		err := gob.NewDecoder(r.Body).Decode(&batch)
+		if err == nil {
+			err = l.Observer.Deliver(r.Context(), &batch)
+		}
+		if err != nil {
+			api.WriteError(w, err)
+		}
+	})
+	return mux
+}
