@@ -1,0 +1,105 @@
+// Command synopses measures the error of each kind of synopsis against its
+// storage, on random frequencies and on columns of the STATS data set. It prints
+// Markdown tables and draws the plots of docs/synopses.md.
+package main
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"log"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/pgfeedback/pgfeedback/internal/chart"
+	"github.com/pgfeedback/pgfeedback/internal/compare"
+	"github.com/pgfeedback/pgfeedback/synopsis"
+	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
+)
+
+var statsColumns = []string{"posts.Score", "posts.ViewCount", "posts.CreationDate", "posts.OwnerUserId", "users.Reputation", "users.UpVotes", "badges.Date"}
+
+func main() {
+	stats := flag.String("stats", "", "`DIR` with the gzipped CSV files of STATS; without it, only random data")
+	out := flag.String("out", "docs/images", "`DIR` for the plots")
+	flag.Parse()
+	if err := run(*stats, *out); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func run(stats, out string) error {
+	columns, err := randomColumns()
+	if err != nil {
+		return err
+	}
+	random, err := measure("random", columns)
+	if err != nil {
+		return err
+	}
+	all := []experiment{random}
+	plots := map[string][]byte{"synopses-random.svg": chart.Document("", 2, random.charts()...)}
+	var panels []chart.Chart
+	for i := 0; stats != "" && i < len(statsColumns); i++ {
+		column, err := readColumn(stats, statsColumns[i])
+		if err != nil {
+			return err
+		}
+		e, err := measure(statsColumns[i], []*compare.Column{column})
+		if err != nil {
+			return err
+		}
+		if all = append(all, e); i < 4 {
+			panels = append(panels, e.charts()...)
+			plots["synopses-stats.svg"] = chart.Document("Error against storage on columns of STATS", 2, panels...)
+		}
+	}
+	printTables(all)
+	for name, svg := range plots {
+		if err := os.WriteFile(filepath.Join(out, name), svg, 0o644); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// randomColumns follows the experiment of König and Weikum: values scattered
+// over a larger domain, with uniformly random frequencies.
+func randomColumns() ([]*compare.Column, error) {
+	const columns, domain, values, mostRows = 10, 4096, 500, 400
+	var all []*compare.Column
+	for seed := range uint64(columns) {
+		random := rand.New(rand.NewPCG(seed, 0))
+		var points []synopsis.Point
+		for _, value := range random.Perm(domain)[:values] {
+			points = append(points, synopsis.Point{Value: float64(value), Frequency: float64(1 + random.IntN(mostRows))})
+		}
+		data, err := synopsis.NewDistribution(points)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, &compare.Column{Data: data})
+	}
+	return all, nil
+}
+
+func readColumn(dir, name string) (*compare.Column, error) {
+	table, column, _ := strings.Cut(name, ".")
+	file, err := os.Open(filepath.Join(dir, table+".csv.gz"))
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return compare.ReadCSV(file, column, compare.Notation{})
+}
+
+func score(column *compare.Column, budget int, v variant) (scores, error) {
+	report, err := compare.Run(context.Background(), column, compare.Options{Budget: budget, Kinds: []kinds.Kind{v.kind}, Build: v.options})
+	if err != nil {
+		return scores{}, fmt.Errorf("%s: %w", column.Name, err)
+	}
+	result := report.Synopses[0]
+	return scores{result.PointSSE / float64(report.Values), result.RangeSSE / float64(report.RangeQueries)}, nil
+}
