@@ -120,7 +120,7 @@ func (c Chart) newFrame(width, top, bottom float64) frame {
 			}
 		}
 	}
-	y := newRuler(c.Y, ys, int((bottom-top)/36), true)
+	y := newRuler(c.Y, ys, int((bottom-top)/28), true)
 	y.from, y.to = bottom, top
 	var labels float64
 	for _, t := range y.ticks {
