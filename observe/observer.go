@@ -44,6 +44,7 @@ type Observer struct {
 	models  *models
 	shapes  *shapeCache
 	trouble *trouble
+	fleet   fleetHook
 
 	// mu admits one batch at a time, and guards what follows.
 	mu        sync.Mutex

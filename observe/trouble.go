@@ -34,6 +34,8 @@ type Status struct {
 	// ServerSeconds is the time spent on the side connections since the start.
 	ServerSeconds float64   `json:"server_seconds"`
 	Problems      []Problem `json:"problems"`
+	// Fleet is nil unless the batches come through a broker.
+	Fleet *Fleet `json:"fleet,omitempty"`
 }
 
 // Problem is something that keeps the Observer from seeing all it could.
@@ -52,6 +54,7 @@ func (o *Observer) Status() Status {
 	if o.cluster != nil {
 		status.ServerSeconds = o.cluster.Budget.Spent().Seconds()
 	}
+	o.fleet.addTo(&status)
 	return status
 }
 
