@@ -71,7 +71,10 @@ func factor(q float64) string {
 }
 
 func brief(x float64) string {
-	if x >= 1000 && x < 1e6 {
+	switch {
+	case x >= 1e6:
+		return strconv.FormatFloat(x, 'e', 2, 64)
+	case x >= 1000:
 		return grouped(x)
 	}
 	return strconv.FormatFloat(x, 'g', 4, 64)
