@@ -58,6 +58,7 @@ Exit codes: 0 success, 1 failure, 2 a wrong call, 3 report --fail-on found somet
 		newServeCommand(),
 		newObservationsCommand(),
 		newEstimateCommand(),
+		newSynopsisCommand(),
 		newDoctorCommand(),
 		newForgetCommand(),
 		newBackupCommand(),
