@@ -74,3 +74,21 @@ model:
 
 # A fleet. Without a role, one process relays and learns and needs no broker.
 role: "" # relay or learner
+# The NATS servers, with commas. user:password@ or token@ may precede a host.
+#   nats: tls://nats1:4222,tls://nats2:4222,tls://nats3:4222
+nats: ""
+fleet:
+  cluster: default # names the PostgreSQL cluster; each has one stream and one learner
+  credentials: "" # a NATS .creds file
+  tls_ca: "" # verifies the NATS servers
+  tls_cert: "" # with tls_key, identifies this process to them
+  tls_key: ""
+  timeout: 3s # silence of a broker before a retry; a relay is dead after twice this
+  # For a relay:
+  relay_name: "" # in the report; by default the host's name
+  batch_interval: 1s # how long executions are gathered into one message
+  buffer_size: 32MB # batches that wait for the broker; more are dropped and counted
+  # For the learner, which gives the stream its limits; the oldest batches go first.
+  stream_size: 1GB
+  stream_age: 24h
+  replicas: 1 # 3 on a NATS cluster

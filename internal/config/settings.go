@@ -53,6 +53,7 @@ type Settings struct {
 	Capture capture.Options
 	// Observe has the upstream and the data directory.
 	Observe observe.Options
+	Fleet   Fleet
 }
 
 // Default returns the settings that config.yaml spells out.
@@ -63,6 +64,7 @@ func Default() *Settings {
 		Proxy:   proxy.Options{MaxConnections: 10_000, StartupTimeout: time.Minute, MaxStatementBytes: 1 << 20},
 		Capture: capture.DefaultOptions(),
 		Observe: observe.DefaultOptions("", DefaultDataDir),
+		Fleet:   defaultFleet(),
 	}
 }
 
@@ -79,6 +81,7 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	flags.Var(duration(&s.DrainTimeout, 0, 24*time.Hour), "drain-timeout", "how long SIGTERM lets open transactions finish")
 	flags.Var(Choice(&s.LogLevel, "debug", "info", "warn", "error"), "log-level", "least severe level that is logged")
 	flags.Var(Choice(&s.LogFormat, "text", "json"), "log-format", "form of the log")
+	s.fleetFlags(flags)
 	s.relayFlags(flags)
 	s.learnerFlags(flags)
 }
@@ -128,7 +131,7 @@ func (s *Settings) Validate() error {
 	case !s.Learning && s.Role != Standalone:
 		return errors.New("--learning=false leaves a fleet nothing to do: drop it or --role")
 	}
-	return errors.Join(s.Proxy.Validate(), s.Capture.Validate(), s.Observe.Validate())
+	return errors.Join(s.validateFleet(), s.Proxy.Validate(), s.Capture.Validate(), s.Observe.Validate())
 }
 
 // UseLog makes the logger that the settings ask for, and hands it to every part.

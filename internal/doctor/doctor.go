@@ -71,5 +71,8 @@ func Examine(ctx context.Context, settings *config.Settings, configErr error) Ch
 	if settings.Role != config.Relay && settings.Learning {
 		e.store()
 	}
+	if settings.Role != config.Standalone {
+		e.fleet(ctx)
+	}
 	return e.checks
 }

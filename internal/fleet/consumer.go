@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/pgfeedback/pgfeedback/internal/capture"
+	"github.com/pgfeedback/pgfeedback/internal/codec"
 	"github.com/pgfeedback/pgfeedback/internal/skip"
 )
 
@@ -22,6 +23,12 @@ const (
 	fetchMessages = 1000
 	// duplicateWindow spares the learner most repeats; its Sink rejects the rest.
 	duplicateWindow = 2 * time.Minute
+	// maxDeliveries is how often a batch may go unanswered before it is taken for
+	// what kills the learner.
+	maxDeliveries = 8
+	// awaitedBatches is how much of a backlog is explained beyond the observer's
+	// budget for somebody who waits; the rest would be a load on the database.
+	awaitedBatches = 64
 )
 
 // Consumer feeds a cluster's stream to the learner's Sink.
@@ -235,12 +242,17 @@ func (c *Consumer) keepAlive(ctx context.Context, message jetstream.Msg) (stop f
 }
 
 func (c *Consumer) deliver(ctx context.Context, message jetstream.Msg, meta *jetstream.MsgMetadata) error {
-	batch, err := decode(message.Data())
+	if meta.NumDelivered > maxDeliveries {
+		c.opts.Logger.Error("no learner has survived this batch; it is dropped and counted",
+			"relay", message.Headers().Get(relayHeader), "stream_sequence", meta.Sequence.Stream)
+		return c.deliverLoss(ctx, message, skip.LearnerPanic)
+	}
+	batch, err := codec.Decode(message.Data())
 	if err != nil {
 		c.noteUnreadable(err, message, meta)
 		return c.deliverLoss(ctx, message, skip.Unreadable)
 	}
-	batch.Awaited = batch.Awaited || c.waiting.Load() > 0
+	batch.Awaited = batch.Awaited || c.waiting.Load() > 0 && meta.NumPending < awaitedBatches
 	if err = c.guard(ctx, batch); errors.Is(err, errSinkPanic) {
 		// Tried again it would panic again, and hold up every relay.
 		c.opts.Logger.Error("a batch is dropped and counted", "error", err)

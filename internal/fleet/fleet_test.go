@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/pgfeedback/pgfeedback/internal/capture"
+	"github.com/pgfeedback/pgfeedback/internal/codec"
 	"github.com/pgfeedback/pgfeedback/internal/fleet/natstest"
 	"github.com/pgfeedback/pgfeedback/internal/skip"
 )
@@ -35,7 +37,7 @@ func TestCatchUpFlushesTheRelaysAndStatusListsThem(t *testing.T) {
 	check(t, learner.CatchUp(patient(t)))
 	db.expect(t, east, 5001)
 	status := learner.Status()
-	if got := status.Relays[0]; got.Name != "east" || !got.Alive || got.Seen != 5001 || got.Dropped != 0 || status.Problem != "" {
+	if got := status.Relays[0]; got.Name != "east" || !got.Alive || got.Executions != 5001 || got.Dropped != 0 || status.Problem != "" {
 		t.Errorf("status is %+v", status)
 	}
 }
@@ -71,7 +73,7 @@ func TestRelayThatFallsSilentIsDeadAndNotWaitedFor(t *testing.T) {
 		t.Fatal("the relay is not alive at first")
 	}
 	check(t, learner.CatchUp(patient(t)))
-	if got := learner.Status().Relays[0]; got.Alive || got.Seen != 5 {
+	if got := learner.Status().Relays[0]; got.Alive || got.Executions != 5 {
 		t.Errorf("got %+v", got)
 	}
 }
@@ -149,7 +151,7 @@ func TestNothingIsAcknowledgedUntilItIsStored(t *testing.T) {
 	}
 	eventually(t, "the lag and its cause show", func() bool {
 		status := learner.Status()
-		return status.LagBatches >= 3 && status.Lag > 0 && strings.Contains(status.Problem, "disk full")
+		return status.LagBatches >= 3 && status.LagSeconds > 0 && strings.Contains(status.Problem, "disk full")
 	})
 	hurried, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
@@ -193,12 +195,12 @@ func TestUnknownFormatIsCountedAndShown(t *testing.T) {
 	conn, err := nats.Connect(opts.URL)
 	check(t, err)
 	defer conn.Close()
-	_, err = conn.RequestMsg(&nats.Msg{Subject: opts.subject("batches"), Data: []byte{formatVersion + 1, 0, 0}, Header: nats.Header{
+	_, err = conn.RequestMsg(&nats.Msg{Subject: opts.subject("batches"), Data: []byte{codec.Version + 1, 0, 0}, Header: nats.Header{
 		relayHeader: {"newer/x"}, sequenceHeader: {"1"}, executionsHeader: {"42"},
 	}}, patience)
 	check(t, err)
 	check(t, learner.CatchUp(patient(t)))
-	if status := learner.Status(); status.Unreadable != 1 || !strings.Contains(status.UnreadableCause, "upgrade the learner") || db.skipped(skip.Unreadable) != 42 {
+	if status := learner.Status(); status.UnreadableBatches != 1 || !strings.Contains(status.UnreadableCause, "upgrade the learner") || db.skipped(skip.Unreadable) != 42 {
 		t.Errorf("status is %+v, skips are %v", status, db.skips)
 	}
 }
@@ -218,7 +220,7 @@ func TestBatchesThatExpireUnreadAreCounted(t *testing.T) {
 	learner, _ = startLearner(t, opts, db)
 	check(t, learner.CatchUp(patient(t)))
 	// Heartbeats are batches too, so more than the missing statements may have expired.
-	if stored, expired := db.count(r), int(learner.Status().Expired); stored == 0 || stored > 10 || expired < 30-stored || expired > 35-stored {
+	if stored, expired := db.count(r), int(learner.Status().ExpiredBatches); stored == 0 || stored > 10 || expired < 30-stored || expired > 35-stored {
 		t.Errorf("%d batches are stored and %d counted as expired, of 30", stored, expired)
 	}
 }
@@ -263,5 +265,59 @@ func TestEveryExecutionArrivesOnceThroughFailures(t *testing.T) {
 	db.expect(t, relays[2], db.count(relays[2]))
 	if stored, acknowledged := db.last[relays[2].Relay()], relays[2].publisher.published; stored < acknowledged {
 		t.Errorf("the stopped relay had %d batches acknowledged, and %d are stored", acknowledged, stored)
+	}
+}
+
+func TestBatchThatNoLearnerSurvivesIsCountedAndPassed(t *testing.T) {
+	t.Parallel()
+	opts, db := testOptions(natstest.Start(t, 1).URL()), newStore()
+	var attempts atomic.Int32
+	db.before = func(batch *capture.Batch) error {
+		if len(batch.Events) != 7 {
+			return nil
+		}
+		attempts.Add(1)
+		return errors.New("dying")
+	}
+	learner, stop := startLearner(t, opts, db)
+	r := startRelay(t, opts, "a", onRequest)
+	r.execute(7, "")
+	r.publish(t)
+	for range maxDeliveries {
+		before := attempts.Load()
+		eventually(t, "the learner has the batch", func() bool { return attempts.Load() > before || db.skipped(skip.LearnerPanic) > 0 })
+		stop()
+		learner, stop = startLearner(t, opts, db)
+	}
+	r.execute(2, "")
+	check(t, learner.CatchUp(patient(t)))
+	if db.count(r) != 2 || db.skipped(skip.LearnerPanic) != 7 {
+		t.Errorf("stored %d, skipped %v", db.count(r), db.skips)
+	}
+}
+
+func TestWaitingLiftsTheBudgetOnlyForTheEndOfABacklog(t *testing.T) {
+	t.Parallel()
+	opts, db := testOptions(natstest.Start(t, 1).URL()), newStore()
+	learner, stop := startLearner(t, opts, db)
+	check(t, learner.CatchUp(patient(t)))
+	stop()
+	publisher := must(NewPublisher(opts))
+	background(t, func(ctx context.Context) { publisher.Run(ctx, capture.New(capture.DefaultOptions(), publisher)) })
+	for range 2 * awaitedBatches {
+		check(t, publisher.Deliver(t.Context(), &capture.Batch{Relay: "a/b", Skips: skip.Counts{skip.Write: 1}}))
+	}
+	check(t, publisher.Flush(patient(t)))
+	awaited := map[uint64]bool{}
+	db.before = func(batch *capture.Batch) error {
+		awaited[batch.Sequence] = batch.Awaited
+		return nil
+	}
+	learner = must(NewConsumer(opts, db))
+	learner.waiting.Add(1)
+	background(t, learner.Run)
+	eventually(t, "all are stored", func() bool { return db.skipped(skip.Write) == 2*awaitedBatches })
+	if awaited[1] || !awaited[2*awaitedBatches] {
+		t.Errorf("awaited: %v", awaited)
 	}
 }

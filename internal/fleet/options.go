@@ -3,8 +3,8 @@
 // learner's.
 //
 // For a PostgreSQL cluster named C, batches go to the subject
-// pgfeedback.C.batches of the stream PGFEEDBACK_C, in the format described at
-// formatVersion. A relay publishes one message at a time and the learner has one
+// pgfeedback.C.batches of the stream PGFEEDBACK_C, in the format of package
+// codec. A relay publishes one message at a time and the learner has one
 // unacknowledged, so each relay's batches arrive in order, at least once. On core
 // NATS, relays announce themselves on pgfeedback.C.relays, in JSON, and answer
 // requests on pgfeedback.C.flush.
@@ -68,10 +68,6 @@ func (o Options) Validate() error {
 	switch {
 	case o.URL == "":
 		return errors.New("a fleet needs the URL of a NATS server, such as nats://127.0.0.1:4222")
-	case slices.ContainsFunc(strings.Split(o.URL, ","), isBadURL):
-		return errors.New("the NATS URL is not valid: write nats://host:port or tls://host:port, several with commas, and percent-encode a password")
-	case !clusterName.MatchString(o.Cluster):
-		return fmt.Errorf("the cluster's name is %q: use 1 to 64 letters, digits, - and _", o.Cluster)
 	case (o.CertFile == "") != (o.KeyFile == ""):
 		return errors.New("a client certificate for NATS needs both a certificate file and a key file")
 	case o.BufferBytes < 64<<10:
@@ -85,7 +81,29 @@ func (o Options) Validate() error {
 	case o.Timeout < 100*time.Millisecond:
 		return fmt.Errorf("the NATS timeout is %v: it must be at least 100ms", o.Timeout)
 	}
+	return errors.Join(CheckURL(o.URL), CheckCluster(o.Cluster))
+}
+
+// CheckURL accepts what Options.URL may be, and nothing at all.
+func CheckURL(list string) error {
+	if list != "" && slices.ContainsFunc(strings.Split(list, ","), isBadURL) {
+		return errors.New("the NATS URL is not valid: write nats://host:port or tls://host:port, several with commas, and percent-encode a password")
+	}
 	return nil
+}
+
+// CheckCluster accepts what Options.Cluster may be.
+func CheckCluster(name string) error {
+	if !clusterName.MatchString(name) {
+		return fmt.Errorf("the cluster's name is %q: use 1 to 64 letters, digits, - and _", name)
+	}
+	return nil
+}
+
+// CheckFiles reads the credentials and certificates, as connecting would.
+func (o Options) CheckFiles() error {
+	_, err := newLink(o, "")
+	return err
 }
 
 func isBadURL(address string) bool {

@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/pgfeedback/pgfeedback/internal/capture"
+	"github.com/pgfeedback/pgfeedback/internal/codec"
 	"github.com/pgfeedback/pgfeedback/internal/skip"
 )
 
@@ -67,7 +68,7 @@ type parcel struct {
 }
 
 func parcelOf(batch *capture.Batch, endsBatch bool) *parcel {
-	p := &parcel{data: slices.Clone(encode(batch)), relay: batch.Relay, executions: batch.Skips.Total(), endsBatch: endsBatch}
+	p := &parcel{data: slices.Clone(codec.Encode(batch)), relay: batch.Relay, executions: batch.Skips.Total(), endsBatch: endsBatch}
 	for _, event := range batch.Events {
 		if event.Statement != nil {
 			p.executions++
@@ -125,9 +126,24 @@ func (p *Publisher) Flush(ctx context.Context) error {
 	return nil
 }
 
+// FlushWhileMoving is Flush, but gives up once the broker has taken nothing for
+// twice the timeout: a relay that is told to stop must not wait out an outage.
+func (p *Publisher) FlushWhileMoving(ctx context.Context) error {
+	for {
+		before := p.Status().Published
+		attempt, cancel := context.WithTimeout(ctx, 2*p.opts.Timeout)
+		err := p.Flush(attempt)
+		if cancel(); err == nil || ctx.Err() != nil || p.Status().Published == before {
+			return err
+		}
+	}
+}
+
 // PublisherStatus is a relay's view of the transport.
 type PublisherStatus struct {
 	BufferedBytes int
+	// Published counts the batches that the broker has acknowledged.
+	Published uint64
 	// Problem is why batches do not flow; empty if they do.
 	Problem string
 }
@@ -136,7 +152,7 @@ type PublisherStatus struct {
 func (p *Publisher) Status() PublisherStatus {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return PublisherStatus{BufferedBytes: p.bytes, Problem: p.lastProblem()}
+	return PublisherStatus{BufferedBytes: p.bytes, Published: p.published, Problem: p.lastProblem()}
 }
 
 // Run publishes, announces the relay and answers the learner's requests to
@@ -218,7 +234,7 @@ func (p *Publisher) publish(ctx context.Context, js jetstream.JetStream, head *p
 	if head.sequence == 0 {
 		p.sequence++
 		head.sequence = p.sequence
-		setSequence(head.data, head.sequence)
+		codec.SetSequence(head.data, head.sequence)
 	}
 	sequence := strconv.FormatUint(head.sequence, 10)
 	message := &nats.Msg{Subject: p.opts.subject("batches"), Data: head.data, Header: nats.Header{
@@ -238,7 +254,7 @@ func (p *Publisher) publish(ctx context.Context, js jetstream.JetStream, head *p
 
 // split halves a parcel. An event that is too large by itself becomes a skip.
 func split(whole *parcel) ([]*parcel, error) {
-	batch, err := decode(whole.data)
+	batch, err := codec.Decode(whole.data)
 	if err != nil {
 		return nil, err
 	}

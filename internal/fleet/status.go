@@ -7,42 +7,19 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/pgfeedback/pgfeedback/observe"
 )
 
-// Status is the learner's view of the fleet.
-type Status struct {
-	// Problem is why batches do not flow; empty if they do.
-	Problem string
-	Relays  []Relay
-	// LagBatches are in the stream and not yet stored; Lag is the age of the oldest.
-	LagBatches uint64
-	Lag        time.Duration
-	// Expired batches passed the stream's limits unread. Unreadable ones were of
-	// another format or damaged, the last as UnreadableCause says. Both count from
-	// the learner's start.
-	Expired, Unreadable uint64
-	UnreadableCause     string
-}
-
-// Relay is one run of a relay process.
-type Relay struct {
-	// ID is the Batch.Relay; Name is the part that people chose.
-	ID, Name string
-	Alive    bool
-	LastSeen time.Time
-	// Seen counts executions, and Dropped those lost to a full queue or buffer.
-	Seen, Dropped uint64
-	BufferedBytes int
-}
-
 // Status does not wait for the broker.
-func (c *Consumer) Status() Status {
-	status := Status{Problem: c.lastProblem(), Relays: c.roster.list()}
+func (c *Consumer) Status() observe.Fleet {
+	status := observe.Fleet{Cluster: c.opts.Cluster, Problem: c.lastProblem(), Relays: c.roster.list()}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	status.LagBatches, status.Expired, status.Unreadable, status.UnreadableCause = c.pending, c.expired, c.unreadable, c.lastUnreadable
+	status.LagBatches, status.ExpiredBatches = c.pending, c.expired
+	status.UnreadableBatches, status.UnreadableCause = c.unreadable, c.lastUnreadable
 	if c.pending > 0 && !c.oldest.IsZero() {
-		status.Lag = max(0, time.Since(c.oldest))
+		status.LagSeconds = max(0, time.Since(c.oldest).Seconds())
 	}
 	return status
 }
@@ -58,7 +35,7 @@ const (
 type roster struct {
 	patience time.Duration
 	mu       sync.Mutex
-	relays   map[string]Relay
+	relays   map[string]observe.Relay
 }
 
 func (r *roster) hear(data []byte) (said announcement, ok bool) {
@@ -68,7 +45,7 @@ func (r *roster) hear(data []byte) (said announcement, ok bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.relays == nil {
-		r.relays = map[string]Relay{}
+		r.relays = map[string]observe.Relay{}
 	}
 	if len(r.relays) >= maxRelays {
 		r.forget(r.patience)
@@ -78,9 +55,9 @@ func (r *roster) hear(data []byte) (said announcement, ok bool) {
 		name = name[:slash]
 	}
 	if _, known := r.relays[said.Relay]; known || len(r.relays) < maxRelays {
-		r.relays[said.Relay] = Relay{
+		r.relays[said.Relay] = observe.Relay{
 			ID: said.Relay, Name: name, Alive: !said.Stopped, LastSeen: time.Now(),
-			Seen: said.Seen, Dropped: said.Dropped, BufferedBytes: said.BufferedBytes,
+			Executions: said.Seen, Dropped: said.Dropped, BufferedBytes: said.BufferedBytes,
 		}
 	}
 	return said, true
@@ -94,7 +71,8 @@ func (r *roster) forget(silence time.Duration) {
 	}
 }
 
-func (r *roster) list() (relays []Relay) {
+func (r *roster) list() []observe.Relay {
+	relays := []observe.Relay{}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.forget(deadRelayAge)
@@ -102,6 +80,6 @@ func (r *roster) list() (relays []Relay) {
 		relay.Alive = relay.Alive && time.Since(relay.LastSeen) <= r.patience
 		relays = append(relays, relay)
 	}
-	slices.SortFunc(relays, func(a, b Relay) int { return cmp.Compare(a.ID, b.ID) })
+	slices.SortFunc(relays, func(a, b observe.Relay) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.ID, b.ID)) })
 	return relays
 }

@@ -2,8 +2,8 @@ package serve
 
 import (
 	"context"
-	"encoding/gob"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/capture"
+	"github.com/pgfeedback/pgfeedback/internal/codec"
 	"github.com/pgfeedback/pgfeedback/internal/config"
 	"github.com/pgfeedback/pgfeedback/internal/learner"
 )
@@ -75,12 +75,16 @@ func RunLearner() error {
 	if l == nil {
 		return server.Close()
 	}
-	answer(learnerRoutes(l))
-	<-ctx.Done()
+	if settings.Role == config.Learner {
+		err = consume(ctx, l, answer)
+	} else {
+		answer(learnerRoutes(l))
+		<-ctx.Done()
+	}
 	finish, stop := context.WithTimeout(context.Background(), time.Second)
 	defer stop()
 	_ = server.Shutdown(finish)
-	return l.Close()
+	return errors.Join(err, l.Close())
 }
 
 // openPatiently tries until the store opens or ctx ends, and meanwhile answers
@@ -115,14 +119,21 @@ func Routes(l *learner.Learner) *http.ServeMux {
 func learnerRoutes(l *learner.Learner) http.Handler {
 	mux := Routes(l)
 	mux.HandleFunc("POST "+batchPath, func(w http.ResponseWriter, r *http.Request) {
-		var batch capture.Batch
-		err := gob.NewDecoder(r.Body).Decode(&batch)
-		if err == nil {
-			err = l.Observer.Deliver(r.Context(), &batch)
-		}
-		if err != nil {
+		if err := takeBatch(l, r); err != nil {
 			api.WriteError(w, err)
 		}
 	})
 	return mux
+}
+
+func takeBatch(l *learner.Learner, r *http.Request) error {
+	message, err := io.ReadAll(r.Body)
+	if err != nil {
+		return err
+	}
+	batch, err := codec.Decode(message)
+	if err != nil {
+		return err
+	}
+	return l.Observer.Deliver(r.Context(), batch)
 }

@@ -23,6 +23,9 @@ func (s *Server) inspect(ctx context.Context) (*api.Status, []observe.Problem) {
 	if s.proxy != nil && s.proxy.Stats().UpstreamDown {
 		add("upstream_down", "the last client could not be connected to PostgreSQL: check that the server is up")
 	}
+	if s.uplink != nil {
+		problems = append(problems, s.uplink.problems(s.capture)...)
+	}
 	if s.learner == nil {
 		return nil, problems
 	}

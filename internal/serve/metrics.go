@@ -54,6 +54,9 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	if c.proxy != nil {
 		c.relay(out)
 	}
+	if c.uplink != nil {
+		c.uplink.samples(out)
+	}
 	if c.learner != nil {
 		up := 0.0
 		if status != nil {
@@ -94,4 +97,7 @@ func learnerSamples(out samples, status *api.Status) {
 	out.gauge("store_observations", "Observations in the moving window.", float64(status.Window))
 	out.gauge("store_window_bytes", "Compressed size of the moving window.", float64(status.WindowBytes))
 	out.gauge("store_disk_bytes", "Disk space that the store takes.", float64(status.DiskBytes))
+	if status.Fleet != nil {
+		fleetSamples(out, status.Fleet)
+	}
 }

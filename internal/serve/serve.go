@@ -4,6 +4,9 @@
 // holds the SQL parser, the store and the models: C code and memory-mapped files,
 // whose faults no recover can catch. When it dies it is started again, and the
 // clients notice nothing. The two talk over loopback with a secret made for the run.
+//
+// In a fleet a broker stands between the two. A relay has no second process, and a
+// learner's first only answers HTTP and restarts the second.
 package serve
 
 import (
@@ -35,6 +38,7 @@ type Server struct {
 	proxy        *proxy.Server
 	capture      *capture.Capture
 	learner      *supervisor
+	uplink       *uplink
 	httpListener net.Listener
 	http         *http.Server
 
@@ -55,12 +59,9 @@ func Start(settings *config.Settings, log io.Writer) (_ *Server, err error) {
 	if s.httpListener, err = net.Listen("tcp", settings.HTTP); err != nil {
 		return nil, fmt.Errorf("%w: stop what uses that address, or choose another with --http", err)
 	}
-	var sink capture.Sink
-	if settings.Learning && settings.Role != config.Relay {
-		if s.learner, err = newSupervisor(settings, log); err != nil {
-			return nil, err
-		}
-		sink = s.learner
+	sink, err := s.openSink(log)
+	if err != nil {
+		return nil, err
 	}
 	if settings.Role != config.Learner {
 		if err := s.startRelay(ctx, sink); err != nil {
@@ -70,10 +71,31 @@ func Start(settings *config.Settings, log io.Writer) (_ *Server, err error) {
 	if s.learner != nil {
 		s.learner.start()
 	}
+	if s.uplink != nil {
+		s.uplink.start(ctx, s.capture)
+	}
 	s.http = newHTTPServer(s.front(), s.logger)
 	go func() { s.failed <- s.http.Serve(s.httpListener) }()
 	s.logger.Info("serving", "listen", s.Addr(), "http", s.HTTPAddr(), "role", string(settings.Role), "learning", settings.Learning)
 	return s, nil
+}
+
+// openSink prepares the role's way to a learner; nil if nothing is learned.
+func (s *Server) openSink(log io.Writer) (_ capture.Sink, err error) {
+	switch {
+	case !s.settings.Learning:
+		return nil, nil
+	case s.settings.Role == config.Relay:
+		s.uplink, err = newUplink(s.settings)
+		return s.uplink, err
+	case s.settings.Role == config.Learner:
+		// The child could only report a wrong path by dying.
+		if err := s.settings.Fleet.CheckFiles(); err != nil {
+			return nil, err
+		}
+	}
+	s.learner, err = newSupervisor(s.settings, log)
+	return s.learner, err
 }
 
 func newHTTPServer(handler http.Handler, logger *slog.Logger) *http.Server {
@@ -87,7 +109,7 @@ func (s *Server) startRelay(ctx context.Context, sink capture.Sink) (err error) 
 	opts := s.settings.Proxy
 	opts.Upstream = s.settings.Observe.Upstream
 	if sink != nil {
-		s.capture = capture.New(s.settings.Capture, sink)
+		s.capture = capture.New(s.settings.CaptureOptions(), sink)
 		opts.Observer = s.capture
 		go s.capture.Run(ctx)
 	}
@@ -165,6 +187,9 @@ func (s *Server) flush(ctx context.Context) error {
 	if s.capture == nil {
 		return nil
 	}
+	if s.uplink != nil {
+		return s.uplink.flush(ctx, s.capture)
+	}
 	return s.capture.Flush(ctx)
 }
 
@@ -180,6 +205,9 @@ func (s *Server) release() {
 	}
 	if s.learner != nil {
 		s.learner.stop()
+	}
+	if s.uplink != nil {
+		s.uplink.running.Wait()
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
-	"encoding/gob"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -20,6 +19,7 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/internal/api"
 	"github.com/pgfeedback/pgfeedback/internal/capture"
+	"github.com/pgfeedback/pgfeedback/internal/codec"
 	"github.com/pgfeedback/pgfeedback/internal/config"
 )
 
@@ -202,13 +202,10 @@ func (s *supervisor) status(ctx context.Context) (api.Status, error) {
 // Deliver tries twice, as a learner may die of something else, and no more, as it
 // may have died of this batch. The learner ignores a batch that it has stored.
 func (s *supervisor) Deliver(ctx context.Context, batch *capture.Batch) error {
-	var body bytes.Buffer
-	if err := gob.NewEncoder(&body).Encode(batch); err != nil {
-		return err
-	}
-	err := s.post(ctx, body.Bytes())
+	message := codec.Encode(batch)
+	err := s.post(ctx, message)
 	if errors.Is(err, api.ErrUnreachable) {
-		err = s.post(ctx, body.Bytes())
+		err = s.post(ctx, message)
 	}
 	return err
 }

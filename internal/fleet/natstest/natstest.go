@@ -1,12 +1,8 @@
-// Package natstest runs NATS servers with JetStream inside a test, on loopback.
+// Package natstest runs NATS servers with JetStream on loopback, for tests and benchmarks.
 package natstest
 
 import (
-	"fmt"
-	"net"
-	"net/url"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -15,12 +11,13 @@ import (
 
 const (
 	host     = "127.0.0.1"
-	patience = 30 * time.Second
+	patience = time.Minute
 )
 
-// Cluster is one server or several. Nodes keep their ports and data across restarts.
+// Cluster is one server or several, inside a test. Nodes keep their ports and data across restarts.
 type Cluster struct {
 	t       testing.TB
+	url     string
 	options []*server.Options
 	nodes   []*server.Server
 }
@@ -29,20 +26,13 @@ type Cluster struct {
 // configure leaves them.
 func Start(t testing.TB, nodes int, configure ...func(*server.Options)) *Cluster {
 	t.Helper()
-	c := &Cluster{t: t, nodes: make([]*server.Server, nodes)}
-	ports := freePorts(t, 2*nodes)
-	var routes []*url.URL
-	for _, port := range ports[nodes:] {
-		routes = append(routes, &url.URL{Scheme: "nats", Host: fmt.Sprintf("%s:%d", host, port)})
+	plans, err := planCluster(nodes, func(string) string { return t.TempDir() })
+	if err != nil {
+		t.Fatal(err)
 	}
-	for i := range nodes {
-		opts := &server.Options{
-			ServerName: fmt.Sprintf("node%d", i), Host: host, Port: ports[i], NoLog: true, NoSigs: true,
-			JetStream: true, StoreDir: t.TempDir(), JetStreamMaxStore: 16 << 30,
-		}
-		if nodes > 1 {
-			opts.Cluster, opts.Routes = server.ClusterOpts{Name: "test", Host: host, Port: ports[nodes+i]}, routes
-		}
+	c := &Cluster{t: t, url: clientURL(plans), nodes: make([]*server.Server, nodes)}
+	for _, p := range plans {
+		opts := p.options()
 		for _, change := range configure {
 			change(opts)
 		}
@@ -62,27 +52,8 @@ func Start(t testing.TB, nodes int, configure ...func(*server.Options)) *Cluster
 	return c
 }
 
-func freePorts(t testing.TB, n int) (ports []int) {
-	t.Helper()
-	for range n {
-		listener, err := net.Listen("tcp", host+":0")
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer listener.Close()
-		ports = append(ports, listener.Addr().(*net.TCPAddr).Port)
-	}
-	return ports
-}
-
 // URL lists all the nodes.
-func (c *Cluster) URL() string {
-	var urls []string
-	for _, opts := range c.options {
-		urls = append(urls, fmt.Sprintf("nats://%s:%d", host, opts.Port))
-	}
-	return strings.Join(urls, ",")
-}
+func (c *Cluster) URL() string { return c.url }
 
 // Kill stops a node without the lame-duck period in which it would hand its clients over.
 func (c *Cluster) Kill(i int) {

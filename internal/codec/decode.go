@@ -1,4 +1,4 @@
-package fleet
+package codec
 
 import (
 	"bytes"
@@ -33,11 +33,11 @@ type decoder struct {
 	clock    int64
 }
 
-// decode returns a batch that shares no memory with the message.
-func decode(message []byte) (*capture.Batch, error) {
+// Decode returns a batch that shares no memory with the message.
+func Decode(message []byte) (*capture.Batch, error) {
 	const headerBytes = 9
-	if len(message) > 0 && message[0] != formatVersion {
-		return nil, fmt.Errorf("the batch has format %d and this learner reads format %d: %w", message[0], formatVersion, errVersion)
+	if len(message) > 0 && message[0] != Version {
+		return nil, fmt.Errorf("the batch has format %d and this learner reads format %d: %w", message[0], Version, errVersion)
 	}
 	if len(message) < headerBytes {
 		return nil, errDamaged

@@ -1,4 +1,4 @@
-package fleet
+package codec
 
 import (
 	"encoding/hex"
@@ -35,7 +35,7 @@ func TestFormatOneDoesNotChange(t *testing.T) {
 	const want = "01000000000000000103612f6200010773616d706c656409020c00000473686f7003617070000000035554430849534f2c20" +
 		"4d445900045554463800002953454c454354202a2046524f4d206f72646572733020574845524520637573746f6d6572203d" +
 		"2024318080a0bbd29df1fa310080e2090080808080808080808001000101001701300000018080010100010001740402"
-	if got := hex.EncodeToString(encode(sampleBatch(1))); got != want {
+	if got := hex.EncodeToString(Encode(sampleBatch(1))); got != want {
 		t.Errorf("got %s", got)
 	}
 }
@@ -70,7 +70,7 @@ func TestBatchesSurviveEncoding(t *testing.T) {
 			change.Session, change.Kind = s.Session, change.Kind%(capture.Redefined+1)
 			batch.Events = append(batch.Events, capture.Event{Statement: &s}, capture.Event{Change: &change})
 		}
-		if got, err := decode(encode(batch)); err != nil || !reflect.DeepEqual(got, batch) {
+		if got, err := Decode(Encode(batch)); err != nil || !reflect.DeepEqual(got, batch) {
 			t.Fatalf("got %+v, %v", got, err)
 		}
 	})
@@ -90,23 +90,36 @@ func settle(p *proxy.Param) {
 }
 
 func TestCutMessagesAreDamaged(t *testing.T) {
-	message := encode(sampleBatch(3))
+	message := Encode(sampleBatch(3))
 	for n := range message {
-		if _, err := decode(message[:n]); !errors.Is(err, errDamaged) {
+		if _, err := Decode(message[:n]); !errors.Is(err, errDamaged) {
 			t.Fatalf("the first %d bytes give %v", n, err)
 		}
 	}
 }
 
 func FuzzDecode(f *testing.F) {
-	f.Add(encode(sampleBatch(2)))
+	f.Add(Encode(sampleBatch(2)))
 	f.Fuzz(func(t *testing.T, message []byte) {
-		batch, err := decode(message)
+		batch, err := Decode(message)
 		if err != nil {
 			return
 		}
-		if again, err := decode(encode(batch)); err != nil || !reflect.DeepEqual(again, batch) {
+		if again, err := Decode(Encode(batch)); err != nil || !reflect.DeepEqual(again, batch) {
 			t.Fatalf("encoded again it gives %+v, %v", again, err)
 		}
 	})
+}
+
+func BenchmarkCodec(b *testing.B) {
+	const statements = 1000
+	batch := sampleBatch(statements)
+	for b.Loop() {
+		message := Encode(batch)
+		if _, err := Decode(message); err != nil {
+			b.Fatal(err)
+		}
+		b.ReportMetric(float64(len(message))/statements, "bytes/execution")
+	}
+	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*statements), "ns/execution")
 }

@@ -1,4 +1,13 @@
-package fleet
+// Package codec is the one form in which a capture.Batch leaves a process, for
+// the learner beside it or for a broker. After the Version there follow
+//
+//	sequence (8 bytes, big-endian), relay, awaited, skips, events
+//
+// with the fields of each part in the order in which encoder writes them.
+// Numbers are varints; a string or a list starts with its length. A session or
+// an SQL text is an index into those seen so far in the message; the index just
+// past them is followed by a new one.
+package codec
 
 import (
 	"encoding/binary"
@@ -10,15 +19,8 @@ import (
 	"github.com/pgfeedback/pgfeedback/proxy"
 )
 
-// formatVersion is the first byte of a message. In version 1 there follow
-//
-//	sequence (8 bytes, big-endian), relay, awaited, skips, events
-//
-// with the fields of each part in the order in which encoder writes them.
-// Numbers are varints; a string or a list starts with its length. A session or
-// an SQL text is an index into those seen so far in the message; the index just
-// past them is followed by a new one.
-const formatVersion = 1
+// Version is the first byte of a message.
+const Version = 1
 
 // The flags of an event, a session and a parameter.
 const (
@@ -47,9 +49,10 @@ type encoder struct {
 	clock int64
 }
 
-func encode(batch *capture.Batch) []byte {
+// Encode returns a batch as one message.
+func Encode(batch *capture.Batch) []byte {
 	e := encoder{sessions: map[*capture.Session]int{}, texts: map[string]int{}}
-	e.out = binary.BigEndian.AppendUint64([]byte{formatVersion}, batch.Sequence)
+	e.out = binary.BigEndian.AppendUint64([]byte{Version}, batch.Sequence)
 	e.string(batch.Relay)
 	e.uint(flag(batch.Awaited, 1))
 	e.length(len(batch.Skips))
@@ -68,7 +71,8 @@ func encode(batch *capture.Batch) []byte {
 	return e.out
 }
 
-func setSequence(message []byte, sequence uint64) { binary.BigEndian.PutUint64(message[1:], sequence) }
+// SetSequence changes the Batch.Sequence of a message.
+func SetSequence(message []byte, sequence uint64) { binary.BigEndian.PutUint64(message[1:], sequence) }
 
 func flag(set bool, bit uint64) uint64 {
 	if set {
