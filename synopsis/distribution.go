@@ -62,19 +62,6 @@ func NewDistribution(points []Point) (Distribution, error) {
 	return d, nil
 }
 
-// FromValues counts how often each value occurs.
-func FromValues(values []float64) (Distribution, error) {
-	var d Distribution
-	for _, value := range slices.Sorted(slices.Values(values)) {
-		p := Point{Value: value, Frequency: 1, Weight: 1}
-		if err := p.validate(); err != nil {
-			return Distribution{}, err
-		}
-		d.add(p)
-	}
-	return d, nil
-}
-
 func (p Point) validate() error {
 	switch {
 	case !(math.Abs(p.Value) <= MaxValue):

@@ -15,10 +15,6 @@ func TestDistributionSortsAndMerges(t *testing.T) {
 	if d.Rows() != 8 || d.Domain() != (Domain{Min: 2, Max: 9, Step: 2, Values: 3}) || given[0].Value != 9 {
 		t.Errorf("rows %g, domain %+v, input %v", d.Rows(), d.Domain(), given)
 	}
-	d, err = FromValues([]float64{3, -1, 3})
-	if want := []Point{{-1, 1, 1}, {3, 2, 1}}; err != nil || !slices.Equal(d.Points(), want) {
-		t.Errorf("points %v, %v; want %v", d.Points(), err, want)
-	}
 }
 
 func TestImpossiblePointsAreRefused(t *testing.T) {
@@ -26,9 +22,6 @@ func TestImpossiblePointsAreRefused(t *testing.T) {
 		if _, err := NewDistribution([]Point{p}); err == nil {
 			t.Errorf("%v was accepted", p)
 		}
-	}
-	if _, err := FromValues([]float64{1, math.NaN()}); err == nil {
-		t.Error("NaN was accepted")
 	}
 }
 

@@ -38,9 +38,6 @@ const (
 	Default = SplineGreedyMerge
 )
 
-// MinBudget is the smallest budget that every kind accepts with default options.
-const MinBudget = 4
-
 // Options hold the settings that only some kinds have. The zero value is the default.
 type Options struct {
 	// Density is what a spline's densities are made right for.

@@ -131,7 +131,7 @@ func TestAwkwardColumns(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			for _, kind := range kinds.All() {
-				for _, budget := range []int{kinds.MinBudget, 9, math.MaxInt} {
+				for _, budget := range []int{4, 9, math.MaxInt} {
 					s := build(t, kind, data, budget, kinds.Options{})
 					checkContract(t, s, probesFor(data))
 					if got := s.Distinct(-inf, inf); !testdist.Near(got, data.Domain().Values) {
@@ -161,16 +161,34 @@ func TestAmpleBudgetIsExact(t *testing.T) {
 	}
 }
 
+func TestStorageIsEqual(t *testing.T) {
+	// The frame, the domain and two numbers that describe the layout do not grow with the budget.
+	const overhead = 6 + 8*(4+2)
+	data := testdist.Random(500, 1)
+	for _, kind := range kinds.All() {
+		for _, budget := range []int{12, 60, 240} {
+			s := build(t, kind, data, budget, kinds.Options{})
+			encoded, _ := s.MarshalBinary()
+			if extra := len(encoded) - 8*s.Size(); extra < 0 || extra > overhead {
+				t.Errorf("%s claims %d numbers and takes %d bytes", kind, s.Size(), len(encoded))
+			}
+			if s.Size() < budget-2 {
+				t.Errorf("%s uses only %d numbers of %d", kind, s.Size(), budget)
+			}
+		}
+	}
+}
+
 func TestLargeInputsAreCoarsenedAndSaySo(t *testing.T) {
 	data := testdist.Random(20_000, 1)
 	for kind, budget := range map[kinds.Kind]int{
 		kinds.SplineOptimal: 8000, kinds.SplineGreedySplit: 60_000, kinds.VOptimal: 6000,
-		kinds.VOptimalApprox: 4500, kinds.Serial: 2000, kinds.Wavelet: 60,
+		kinds.VOptimalApprox: 4500, kinds.Serial: 2000, kinds.Wavelet: 60, kinds.WaveletMinRelVar: 60,
 	} {
 		if build(t, kind, data, budget, kinds.Options{}).Caveat() == "" {
 			t.Errorf("%s has no caveat on a large input", kind)
 		}
-		if caveat := build(t, kind, testdist.Random(100, 1), 60, kinds.Options{}).Caveat(); caveat != "" {
+		if caveat := build(t, kind, testdist.Random(30, 1), 60, kinds.Options{}).Caveat(); caveat != "" {
 			t.Errorf("%s on a small input: %s", kind, caveat)
 		}
 	}

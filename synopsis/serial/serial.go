@@ -10,7 +10,6 @@ package serial
 
 import (
 	"cmp"
-	"fmt"
 	"math"
 	"slices"
 	"sort"
@@ -63,22 +62,8 @@ func newHistogram(domain synopsis.Domain, listed []bucket, otherFrequency float6
 	return h
 }
 
-// FromCommonValues returns the end-biased histogram of a column that is known
-// as a catalog knows it: some values with their frequencies, and a group of
-// others that may lie anywhere. It is meant for joins and equality.
-func FromCommonValues(common synopsis.Distribution, others Group) (*Histogram, error) {
-	if !(others.Frequency >= 0 && others.Frequency <= synopsis.MaxFrequency && others.Values >= 0 && others.Values <= 1<<52) {
-		return nil, fmt.Errorf("%g other values of frequency %g are impossible", others.Values, others.Frequency)
-	}
-	domain := common.Domain()
-	if others.Values > 0 {
-		domain = synopsis.Domain{Min: -synopsis.MaxValue, Max: synopsis.MaxValue, Values: domain.Values + math.Ceil(others.Values)}
-		others.Frequency *= others.Values / math.Ceil(others.Values)
-	}
-	return newHistogram(domain, singletons(common.Points()), others.Frequency), nil
-}
-
-// Groups returns the frequency set: a group for each bucket.
+// Groups returns the frequency set: a group for each bucket, in no
+// particular order. [JoinBounds] takes it.
 func (h *Histogram) Groups() []Group {
 	var groups []Group
 	for _, b := range h.listed {
@@ -144,14 +129,41 @@ func (h *Histogram) Size() int {
 // Caveat implements [synopsis.Synopsis].
 func (h *Histogram) Caveat() string { return h.caveat }
 
-// MarshalBinary encodes the frequency of the unlisted bucket, and then each
-// listed one as its frequency, its length and its values.
+// MarshalBinary encodes the frequency of the unlisted bucket, the count of listed
+// values, those values, and their buckets' frequencies. The buckets' lengths take
+// no room: each starts with its largest value and they follow in order of that,
+// so a bucket begins wherever a value exceeds all before it.
 func (h *Histogram) MarshalBinary() ([]byte, error) {
-	body := []float64{h.others.Frequency}
-	for _, b := range h.listed {
-		body = append(append(body, b.frequency, float64(len(b.values))), b.values...)
+	listed := slices.Clone(h.listed)
+	for i, b := range listed {
+		listed[i].values = slices.Sorted(slices.Values(b.values))
+		slices.Reverse(listed[i].values)
 	}
-	return wire.Encode(wire.Serial, h.even.Domain(), body), nil
+	slices.SortFunc(listed, func(a, b bucket) int { return cmp.Compare(a.values[0], b.values[0]) })
+	body := []float64{h.others.Frequency, float64(len(h.values))}
+	var frequencies []float64
+	for _, b := range listed {
+		body, frequencies = append(body, b.values...), append(frequencies, b.frequency)
+	}
+	return wire.Encode(wire.Serial, h.even.Domain(), append(body, frequencies...)), nil
+}
+
+func isFrequency(f float64) bool { return f >= 0 && f <= synopsis.MaxValue }
+
+func decodeBuckets(values, frequencies []float64) ([]bucket, error) {
+	var listed []bucket
+	for len(values) > 0 && len(frequencies) > 0 && isFrequency(frequencies[0]) {
+		n := 1
+		for n < len(values) && values[n] <= values[0] {
+			n++
+		}
+		listed = append(listed, bucket{frequencies[0], values[:n]})
+		values, frequencies = values[n:], frequencies[1:]
+	}
+	if len(values)+len(frequencies) > 0 {
+		return nil, wire.Invalid("impossible bucket")
+	}
+	return listed, nil
 }
 
 // Decode reads what MarshalBinary wrote.
@@ -160,17 +172,13 @@ func Decode(data []byte) (*Histogram, error) {
 	if err != nil {
 		return nil, err
 	}
-	isFrequency := func(f float64) bool { return f >= 0 && f <= synopsis.MaxValue }
-	if len(body) == 0 || !isFrequency(body[0]) {
-		return nil, wire.Invalid("impossible frequency")
+	if len(body) < 2 || !isFrequency(body[0]) || !wire.IsCount(body[1], float64(len(body)-2)) {
+		return nil, wire.Invalid("impossible header")
 	}
-	var listed []bucket
-	for rest := body[1:]; len(rest) > 0; {
-		if len(rest) < 3 || !isFrequency(rest[0]) || rest[1] < 1 || !wire.IsCount(rest[1], float64(len(rest)-2)) {
-			return nil, wire.Invalid("impossible bucket")
-		}
-		end := 2 + int(rest[1])
-		listed, rest = append(listed, bucket{rest[0], rest[2:end]}), rest[end:]
+	end := 2 + int(body[1])
+	listed, err := decodeBuckets(body[2:end], body[end:])
+	if err != nil {
+		return nil, err
 	}
 	h := newHistogram(domain, listed, body[0])
 	for i, value := range h.values {

@@ -69,7 +69,7 @@ func TestBuildMatchesBruteForce(t *testing.T) {
 			for _, p := range data.Points() {
 				selfJoin += p.Frequency * p.Frequency
 			}
-			if got := JoinSize(h, h); !testdist.Near(got, selfJoin-want) {
+			if _, got := JoinBounds(h.Groups(), h.Groups()); !testdist.Near(got, selfJoin-want) {
 				t.Fatalf("self-join %g, want %g less the squared error %g", got, selfJoin, want)
 			}
 		}
@@ -83,20 +83,12 @@ func TestRangesOverAGaplessColumn(t *testing.T) {
 	}
 }
 
-func TestJoinOfCatalogStatistics(t *testing.T) {
-	users, _ := FromCommonValues(synopsis.Distribution{}, Group{1, 1000})
-	posts, _ := FromCommonValues(testdist.Series(500, 300), Group{2, 100})
-	if got := JoinSize(users, posts); got != 1000 || JoinSize(posts, users) != got {
-		t.Errorf("a foreign key joins %g rows, want 1000", got)
-	}
-	if smallest, largest := JoinBounds(posts.Groups(), []Group{{10, 1}, {1, 101}}); smallest != 1018 || largest != 5500 {
+func TestJoinBoundsOfUnequalSets(t *testing.T) {
+	posts := []Group{{500, 1}, {2, 100}, {300, 1}}
+	if smallest, largest := JoinBounds(posts, []Group{{10, 1}, {1, 101}}); smallest != 1018 || largest != 5500 {
 		t.Errorf("bounds %g and %g", smallest, largest)
 	}
-	if _, err := FromCommonValues(synopsis.Distribution{}, Group{1, -1}); err == nil {
-		t.Error("a negative count was accepted")
-	}
-	apart := testdist.Of(synopsis.Point{Value: 50, Frequency: 4}, synopsis.Point{Value: 60, Frequency: 4})
-	if got := JoinSize(mustBuild(apart, 1, Optimal), mustBuild(testdist.Series(9, 1, 1), 3, Optimal)); got != 0 {
-		t.Errorf("columns that do not overlap join %g rows", got)
+	if smallest, largest := JoinBounds(posts, []Group{{1, 2}}); smallest != 4 || largest != 800 {
+		t.Errorf("with two keys, bounds %g and %g", smallest, largest)
 	}
 }
