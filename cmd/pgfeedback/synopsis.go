@@ -47,13 +47,16 @@ func newCompareCommand() *cobra.Command {
 		Short: "Build every kind of synopsis of a column at equal storage, and score them",
 		Long: `Reads a column of integers, decimals, dates or timestamps from a CSV file, or a
 bounded read-only sample of it from a table. Builds each kind of synopsis within
-the same budget, and prints its errors on equalities and ranges.
+the same budget, and prints its errors on equalities, ranges and groupings.
 
-The kinds:
-  spline-optimal, spline-greedy-merge, spline-greedy-split
-  equi-width, equi-depth, maxdiff, v-optimal, v-optimal-approx
-  serial, end-biased
-  wavelet, wavelet-greedy, wavelet-minl2, wavelet-minrelvar`,
+The kinds, and what each pays from the budget:
+  4 numbers a bucket       spline-optimal, spline-greedy-merge, spline-greedy-split
+  3 a bucket               equi-width, equi-depth, maxdiff, v-optimal, v-optimal-approx
+  1 a bucket, 1 a value    serial, end-biased
+  2 a coefficient          wavelet, wavelet-greedy, wavelet-minl2, wavelet-minrelvar
+
+The file's encoding and separator, and the column's type, are worked out.
+"serve --model-synopsis" takes the same kinds.`,
 		Example: `  pgfeedback synopsis compare --csv orders.csv --column total --budget 60 --plot total.svg
   pgfeedback synopsis compare --upstream postgres://localhost/shop --table orders --column placed_at`,
 		Args: cobra.NoArgs,
@@ -63,7 +66,7 @@ The kinds:
 	flags.StringVar(&c.csv, "csv", "", "CSV `FILE` with a header row, gzipped or not; - is standard input")
 	flags.StringVar(&c.source.Column, "column", "", "the column's `NAME`")
 	flags.Var(config.Number(&c.options.Budget, 1, 1e6), "budget", "numbers that each synopsis may store")
-	flags.Var(config.List(&c.kinds, "KIND,...", nil), "kinds", "compare only these")
+	flags.Var(config.List(&c.kinds, "KIND,...", nil), "kinds", "compare only these kinds")
 	flags.StringVar(&c.plot, "plot", "", "draw the data under each fit into this SVG `FILE`")
 	c.format = formatFlag(cmd, "text", "json")
 	flags.Var(config.Choice(&c.notation.Decimal, "point", "comma"), "decimal", "the decimal mark, for a file that leaves it in doubt")
@@ -72,7 +75,7 @@ The kinds:
 	flags.StringVar(&c.source.Table, "table", "", "sample the table of this `NAME` instead of reading a file")
 	flags.Var(config.Number(&c.source.Sample, 1, compare.MaxValues), "sample", "most rows to fetch from the table")
 	flags.DurationVar(&c.source.Timeout, "timeout", 30*time.Second, "give up on the table after this `DURATION`")
-	flags.Var(config.Number(&c.options.Build.Epsilon, 0.001, 100), "epsilon", "slack of v-optimal-approx")
+	flags.Var(config.Number(&c.options.Build.Epsilon, 0.001, 100), "epsilon", "v-optimal-approx may have 1+N times the least error")
 	flags.Uint64Var(&c.source.Seed, "seed", 0, "the `N` that decides the sample and the probabilistic wavelets")
 	return cmd
 }

@@ -4,9 +4,12 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 
+	"github.com/pgfeedback/pgfeedback/internal/pgtest"
 	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
 )
 
@@ -43,6 +46,20 @@ func TestSynopsisCompareScoresEveryKind(t *testing.T) {
 		if !strings.Contains(string(svg), ">"+string(s.Kind)+": equality<") || !strings.Contains(help, string(s.Kind)) {
 			t.Errorf("%s is missing from the plot or the help", s.Kind)
 		}
+	}
+}
+
+func TestSynopsisCompareReadsATableLikeItsExport(t *testing.T) {
+	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.AnyMajor), "CREATE TABLE t AS SELECT n * n % 50 AS x FROM generate_series(1, 300) n")
+	csv := "x\n"
+	for n := 1; n <= 300; n++ {
+		csv += strconv.Itoa(n*n%50) + "\n"
+	}
+	buildTimes := regexp.MustCompile(`"build_seconds":[^,}]*`)
+	code, sampled := runCompare(t, "", "--upstream", db.URL(), "--table", "t", "--column", "x", "--format", "json")
+	_, exported := runCompare(t, csv, "--csv", "-", "--column", "x", "--format", "json")
+	if code != 0 || buildTimes.ReplaceAllString(sampled, "") != buildTimes.ReplaceAllString(exported, "") {
+		t.Errorf("exit %d; from the table %s, from the file %s", code, sampled, exported)
 	}
 }
 

@@ -53,7 +53,8 @@ type Report struct {
 	column *Column
 }
 
-// Result is how one kind did. Point errors are over all values of the column.
+// Result is how one kind did. Point errors are over all values of the column;
+// the group error is that of the count of different values in each range.
 type Result struct {
 	Kind         kinds.Kind `json:"kind"`
 	Size         int        `json:"size"`
@@ -61,6 +62,7 @@ type Result struct {
 	RangeSSE     float64    `json:"range_sse"`
 	PointQError  Quantiles  `json:"point_q_error"`
 	RangeQError  Quantiles  `json:"range_q_error"`
+	GroupQError  Quantiles  `json:"group_q_error"`
 	RangeMean    MeanErrors `json:"range_mean_error"`
 	BuildSeconds float64    `json:"build_seconds"`
 	Caveat       string     `json:"caveat,omitempty"`
@@ -81,6 +83,14 @@ type MeanErrors struct {
 	Absolute float64 `json:"absolute"`
 	Relative float64 `json:"relative"`
 	Combined float64 `json:"combined"`
+}
+
+// Score measures a synopsis that was built some other way, on the queries of Run.
+func Score(column *Column, built synopsis.Synopsis) (result Result, rangeQueries int) {
+	result = Result{Size: built.Size(), Caveat: built.Caveat(), built: built}
+	queries := newQueries(column.Data.Points())
+	queries.score(&result)
+	return result, len(queries.ranges)
 }
 
 // Run builds each kind and scores them all on the same queries.
@@ -114,6 +124,7 @@ type queries struct {
 	points               []synopsis.Point
 	ranges               [][2]int // indexes of the first and the last point
 	pointRows, rangeRows []float64
+	rangeValues          []float64
 }
 
 // newQueries takes every range between two values, or a fixed random choice of them.
@@ -138,6 +149,7 @@ func newQueries(points []synopsis.Point) queries {
 	}
 	for _, r := range q.ranges {
 		q.rangeRows = append(q.rangeRows, before[r[1]+1]-before[r[0]])
+		q.rangeValues = append(q.rangeValues, float64(r[1]+1-r[0]))
 	}
 	return q
 }
@@ -147,9 +159,12 @@ func (q queries) score(result *Result) {
 	for i, p := range q.points {
 		equalities[i] = result.built.Equal(p.Value)
 	}
+	groups := make([]float64, len(q.ranges))
 	for i, r := range q.ranges {
-		ranges[i] = result.built.Range(q.points[r[0]].Value, q.points[r[1]].Value)
+		low, high := q.points[r[0]].Value, q.points[r[1]].Value
+		ranges[i], groups[i] = result.built.Range(low, high), result.built.Distinct(low, high)
 	}
+	_, result.GroupQError = errorsOf(q.rangeValues, groups)
 	result.PointSSE, result.PointQError = errorsOf(q.pointRows, equalities)
 	result.RangeSSE, result.RangeQError = errorsOf(q.rangeRows, ranges)
 	result.RangeMean = MeanErrors{

@@ -38,6 +38,14 @@ func TestScoresOfOneFlatBucket(t *testing.T) {
 	}
 }
 
+func TestGroupErrorOfUnevenValues(t *testing.T) {
+	// One bucket takes the values for 0, 5 and 10, so it finds 1.2 values from 0 to 1 and not 2.
+	got := reportOn(t, "x\n0\n1\n10\n", "x", Options{Budget: 3, Kinds: []kinds.Kind{kinds.EquiDepth}}).Synopses[0]
+	if got.GroupQError.Max != tidy(2/1.2) || got.GroupQError.P50 != 1 {
+		t.Errorf("%+v", got.GroupQError)
+	}
+}
+
 func TestAwkwardColumnsAreReportedAndPlotted(t *testing.T) {
 	const name = "<b>&\x1B[31m"
 	for _, cells := range []string{"5", "-9223372036854775808\n0\n1\n9223372036854775807", "1\n2\n1e99", "0001-01-01\n9999-12-31 23:59:59"} {

@@ -27,17 +27,19 @@ func (r *Report) Plot() []byte {
 	if len(r.Synopses) <= 4 {
 		columns = 2
 	}
-	return chart.Document(r.summary(), columns, charts...)
+	return chart.Document(fmt.Sprintf("%s: %s, %s", r.Column, plural(int(r.Rows), "row"), plural(r.Values, "different value")), columns, charts...)
 }
 
 type plotter struct {
 	*Column
-	across, up    chart.Axis
+	across        chart.Axis
 	each, running []chart.Point
+	// typical and largest are frequencies.
+	typical, largest float64
 }
 
 func newPlotter(c *Column) *plotter {
-	p := &plotter{Column: c, up: chart.Axis{Label: "rows with the value", Include: []float64{0}, Whole: true}}
+	p := &plotter{Column: c}
 	p.across = chart.Axis{Label: c.Name, Whole: c.Type == Integer || c.Type == Date}
 	points, domain := c.Data.Points(), c.Data.Domain()
 	switch {
@@ -56,9 +58,8 @@ func newPlotter(c *Column) *plotter {
 		p.each = append(p.each, chart.Point{X: p.x(point), Y: point.Frequency})
 		p.running = append(p.running, chart.Point{X: p.x(point), Y: rows})
 	}
-	if slices.Sort(frequencies); frequencies[len(points)-1] > skew*frequencies[len(points)/2] {
-		p.up.Scale, p.up.Include = chart.Log, []float64{logFloor}
-	}
+	slices.Sort(frequencies)
+	p.typical, p.largest = frequencies[len(points)/2], frequencies[len(points)-1]
 	return p
 }
 
@@ -106,16 +107,19 @@ func (p *plotter) thin(curve []chart.Point) []chart.Point {
 }
 
 func (p *plotter) frequencies(s Result) chart.Chart {
-	estimate := s.built.Equal
-	if p.up.Scale == chart.Log {
-		estimate = func(value float64) float64 { return max(s.built.Equal(value), logFloor) }
+	fit, up := p.curve(s.built.Equal), chart.Axis{Label: "rows with the value", Include: []float64{0}, Whole: true}
+	if limit := skew * p.typical; p.largest > limit || slices.ContainsFunc(fit, func(at chart.Point) bool { return at.Y > limit }) {
+		up.Scale, up.Include = chart.Log, []float64{logFloor}
+		for i := range fit {
+			fit[i].Y = max(fit[i].Y, logFloor)
+		}
 	}
 	return chart.Chart{
 		Title: fmt.Sprintf("%s: equality", s.Kind), Description: "Squared error " + brief(s.PointSSE) + ".",
-		Width: panelWidth, Height: panelHeight, X: p.across, Y: p.up,
+		Width: panelWidth, Height: panelHeight, X: p.across, Y: up,
 		Series: []chart.Series{
 			{Name: "data", Mark: chart.Dots, Colour: chart.Muted, Points: p.each},
-			{Name: fmt.Sprintf("fit in %s, SSE %s", plural(s.Size, "number"), brief(s.PointSSE)), Colour: 1, Points: p.curve(estimate)},
+			{Name: fmt.Sprintf("fit in %s, SSE %s", plural(s.Size, "number"), brief(s.PointSSE)), Colour: 1, Points: fit},
 		},
 	}
 }

@@ -12,17 +12,18 @@ import (
 func (r *Report) WriteText(w io.Writer) error {
 	var out strings.Builder
 	fmt.Fprintf(&out, "%s\n\n", r.summary())
-	rows := [][]string{{"kind", "size", "point SSE ", "range SSE ", "point q-error", "range q-error", "build"}}
+	rows := [][]string{{"kind", "size", "point SSE ", "range SSE ", "point q-error", "range q-error", "group q-error", "build"}}
 	for _, s := range r.Synopses {
 		rows = append(rows, []string{
 			string(s.Kind), strconv.Itoa(s.Size),
 			r.marked(s, func(s Result) float64 { return s.PointSSE }), r.marked(s, func(s Result) float64 { return s.RangeSSE }),
-			s.PointQError.String(), s.RangeQError.String(), fmt.Sprintf("%.1f ms", s.BuildSeconds*1000),
+			s.PointQError.String(), s.RangeQError.String(), s.GroupQError.String(), fmt.Sprintf("%.1f ms", s.BuildSeconds*1000),
 		})
 	}
 	writeTable(&out, rows)
 	fmt.Fprintf(&out, "\nSSE is the sum of squared errors over each value and over %s between values; * marks the least.\n", plural(r.RangeQueries, "range"))
 	out.WriteString("A q-error is the factor by which an estimate is off: median / 95th percentile.\n")
+	out.WriteString("The group error is that of counting the different values in each range.\n")
 	for _, note := range slices.Concat(r.Notes, r.caveats()) {
 		fmt.Fprintf(&out, "Note: %s.\n", note)
 	}

@@ -23,6 +23,8 @@ type variant struct {
 	name    string
 	kind    kinds.Kind
 	options kinds.Options
+	// refit fits an optimal spline's densities to range feedback.
+	refit bool
 }
 
 func variants() []variant {
@@ -30,7 +32,9 @@ func variants() []variant {
 	for _, kind := range kinds.All() {
 		all = append(all, variant{name: string(kind), kind: kind})
 	}
-	return append(all, variant{"spline-optimal, counted densities", kinds.SplineOptimal, kinds.Options{Density: spline.ForGroups}})
+	return append(all,
+		variant{name: "spline-optimal, `ForGroups`", kind: kinds.SplineOptimal, options: kinds.Options{Density: spline.ForGroups}},
+		variant{name: "the same, refitted", refit: true})
 }
 
 var plotted = []kinds.Kind{

@@ -4,7 +4,6 @@
 package main
 
 import (
-	"context"
 	"flag"
 	"fmt"
 	"log"
@@ -17,6 +16,7 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/compare"
 	"github.com/pgfeedback/pgfeedback/synopsis"
 	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
+	"github.com/pgfeedback/pgfeedback/synopsis/spline"
 )
 
 var statsColumns = []string{"posts.Score", "posts.ViewCount", "posts.CreationDate", "posts.OwnerUserId", "users.Reputation", "users.UpVotes", "badges.Date"}
@@ -96,10 +96,36 @@ func readColumn(dir, name string) (*compare.Column, error) {
 }
 
 func score(column *compare.Column, budget int, v variant) (scores, error) {
-	report, err := compare.Run(context.Background(), column, compare.Options{Budget: budget, Kinds: []kinds.Kind{v.kind}, Build: v.options})
+	built, err := v.build(column.Data, budget)
 	if err != nil {
 		return scores{}, fmt.Errorf("%s: %w", column.Name, err)
 	}
-	result := report.Synopses[0]
-	return scores{result.PointSSE / float64(report.Values), result.RangeSSE / float64(report.RangeQueries)}, nil
+	result, rangeQueries := compare.Score(column, built)
+	return scores{result.PointSSE / column.Data.Domain().Values, result.RangeSSE / float64(rangeQueries)}, nil
+}
+
+func (v variant) build(data synopsis.Distribution, budget int) (synopsis.Synopsis, error) {
+	if !v.refit {
+		return kinds.Build(v.kind, data, budget, v.options)
+	}
+	// A refitted bucket stores five numbers.
+	s, err := spline.Build(data, budget/5*4, spline.Options{Method: spline.Optimal, Density: spline.ForGroups})
+	if err != nil {
+		return nil, err
+	}
+	return s.Refit(randomFeedback(data.Points(), 500))
+}
+
+// randomFeedback is the true sizes of ranges drawn apart from those that are scored.
+func randomFeedback(points []synopsis.Point, n int) []spline.Feedback {
+	random, feedback := rand.New(rand.NewPCG(7, 7)), make([]spline.Feedback, n)
+	for i := range feedback {
+		a, b := random.IntN(len(points)), random.IntN(len(points))
+		within := points[min(a, b) : max(a, b)+1]
+		feedback[i] = spline.Feedback{Low: within[0].Value, High: within[len(within)-1].Value}
+		for _, p := range within {
+			feedback[i].Rows += p.Frequency
+		}
+	}
+	return feedback
 }
