@@ -68,9 +68,14 @@ type tally struct {
 	index map[string]int
 	nulls int
 	notes []string
+	// unitsLine is that of a first row with no digit in it, or 0.
+	unitsLine int
 }
 
-var noValue = []string{"na", "n/a", "#n/a", "nan", "none", "inf", "+inf", "-inf", "infinity", "+infinity", "-infinity"}
+var noValue = []string{
+	"na", "n/a", "nan", "none", "inf", "+inf", "-inf", "infinity", "+infinity", "-infinity",
+	"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!",
+}
 
 func (t *tally) add(text string, line int) error {
 	if text == "" || text == `\N` || strings.EqualFold(text, "null") {
@@ -105,6 +110,9 @@ func (t *tally) column(name string, notation Notation, semicolons bool) (*Column
 		}
 		return skip
 	})
+	if len(cells) > 1 && t.unitsLine > 0 && cells[0].line == t.unitsLine && cells[0].count == 1 {
+		c.Notes, cells = append(c.Notes, fmt.Sprintf("%s was left out as a unit", cells[0])), cells[1:]
+	}
 	if len(cells) == 0 {
 		return nil, fmt.Errorf("column %q has no values", name)
 	}

@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/pgfeedback/pgfeedback/internal/textfile"
 )
@@ -102,7 +103,7 @@ func (h header) count(text []byte, lazyQuotes bool) (*tally, error) {
 	t, above := &tally{}, bytes.Count(text[:h.end], []byte("\n"))
 	var footers []footer
 	var short, firstShort int
-	for {
+	for first := true; ; first = false {
 		row, line, err := nextRow(r)
 		line += above
 		var syntax *csv.ParseError
@@ -124,6 +125,9 @@ func (h header) count(text []byte, lazyQuotes bool) (*tally, error) {
 			if short++; short == 1 {
 				firstShort = line
 			}
+		}
+		if first && !strings.ContainsFunc(strings.Join(row, ""), unicode.IsDigit) {
+			t.unitsLine = line
 		}
 		c := cell{line: line}
 		if h.column < len(row) {

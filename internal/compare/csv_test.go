@@ -53,6 +53,10 @@ func TestEveryWayToSaveGivesTheCleanResult(t *testing.T) {
 		"psql":           " id | amount\n  1 | 12.5\n  2 | 1300.25\n  3 | -7\n  4 | 12.5\n(4 rows)\n",
 		"code page":      "name,amount\nK\xF6ln,12.5\n5\" disk,1300.25\n\"a\nb\",-7\nc,12.5\n",
 		"joined files":   "id,amount\n1,12.5\n2,1300.25\nid,amount\n3,-7\n4,12.5\n",
+		"dollars":        "id,amount\n1,$12.50\n2,\"$1,300.25\"\n3,($7)\n4,12.5\n",
+		"euros":          "id;amount\n1;12,50 €\n2;1.300,25\u00A0€\n3;-€7\n4;€ 12,5\n",
+		"units row":      strings.Replace(clean, "\n", "\n-,kg\n", 1),
+		"formula errors": clean + "5,#DIV/0!\n",
 		"fence":          "```csv\n" + clean + "```\n",
 	} {
 		if got, want := read(file, "amount", Notation{}), "decimal -7×1 12.5×2 1300.25×1"; got != want {
@@ -84,6 +88,15 @@ func TestTypesAndNotations(t *testing.T) {
 	}
 }
 
+func TestTheClosestHeaderWins(t *testing.T) {
+	const file = "Placed At,PAID_AT,paid at,sent,Sent\n1,2,3,4,5\n"
+	for name, want := range map[string]string{"placed_at": "integer 1×1", "paid_at": "integer 2×1", "Sent": "integer 5×1"} {
+		if got := read(file, name, Notation{}); got != want {
+			t.Errorf("%s: %s, want %s", name, got, want)
+		}
+	}
+}
+
 func TestErrorsNameTheCause(t *testing.T) {
 	for file, want := range map[string]string{
 		"":                            "the file is empty",
@@ -92,6 +105,9 @@ func TestErrorsNameTheCause(t *testing.T) {
 		"x,x\n1,2\n":                  "columns 1 and 2 are both named",
 		"title\nx,y\n1,2\nten,3\n":    `line 4: "ten" is not a number`,
 		"x,y\n2024-02-28\n2024-02-30": `line 3: "2024-02-30" is not a date`,
+		"x\n$1\n€2\n":                 "is in €, and cells before it in $",
+		"x\n1$2\n":                    "is not a number",
+		"x,y\nten,1\n2,2\n":           `line 2: "ten" is not a number`,
 		"x\n0x10\n":                   "is not a number",
 		"x\n1e200\n":                  "is not a number",
 		"x\n1.5\n2,5\n":               `line 3: "2,5" is not a number`,

@@ -93,19 +93,26 @@ func candidates(text []byte, separator rune, name string) []header {
 }
 
 // matching returns the places of a name, or, if it has none, those where it
-// stands in another case.
+// stands in another case, or else with its words joined another way.
 func matching(names []string, name string) []int {
-	var exact, loose []int
 	name = norm.NFC.String(strings.TrimSpace(name))
-	for i, candidate := range names {
-		if candidate = norm.NFC.String(candidate); candidate == name {
-			exact = append(exact, i)
-		} else if strings.EqualFold(candidate, name) {
-			loose = append(loose, i)
+	for _, same := range []func(a, b string) bool{func(a, b string) bool { return a == b }, strings.EqualFold, sameWords} {
+		var places []int
+		for i, candidate := range names {
+			if same(norm.NFC.String(candidate), name) {
+				places = append(places, i)
+			}
+		}
+		if places != nil {
+			return places
 		}
 	}
-	if exact != nil {
-		return exact
-	}
-	return loose
+	return nil
+}
+
+var wordJoints = strings.NewReplacer(" ", "", "_", "", "-", "", "\u00A0", "", "\n", "")
+
+func sameWords(a, b string) bool {
+	a = wordJoints.Replace(a)
+	return a != "" && strings.EqualFold(a, wordJoints.Replace(b))
 }

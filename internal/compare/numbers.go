@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"golang.org/x/text/width"
 
@@ -22,6 +23,9 @@ type number struct {
 }
 
 func (c *Column) readNumbers(cells []cell, decimal string, semicolons bool) ([]float64, error) {
+	if err := c.dropUnit(cells); err != nil {
+		return nil, err
+	}
 	if decimal == "" && !mayUseDecimalComma(cells, semicolons) {
 		decimal = "point"
 	}
@@ -55,6 +59,29 @@ func (c *Column) readNumbers(cells []cell, decimal string, semicolons bool) ([]f
 		values = c.centre(integers)
 	}
 	return values, nil
+}
+
+var withUnit = regexp.MustCompile(`^([(+\x{2212}-]?)(?:(\p{Sc})\p{Zs}?(.*\d.*)|(.*\d\)?)\p{Zs}?(\p{Sc}|%)(\)?))$`)
+
+// dropUnit takes a currency or per cent sign off the cells, if it is the same on all that have one.
+func (c *Column) dropUnit(cells []cell) error {
+	var unit string
+	for i, x := range cells {
+		if !strings.ContainsFunc(x.text, func(r rune) bool { return r == '%' || unicode.Is(unicode.Sc, r) }) {
+			continue
+		}
+		parts := withUnit.FindStringSubmatch(x.text)
+		if parts == nil {
+			continue
+		}
+		if sign := parts[2] + parts[5]; unit == "" {
+			unit, c.Notes = sign, append(c.Notes, fmt.Sprintf("the numbers are in %s", sign))
+		} else if sign != unit {
+			return fmt.Errorf("%s is in %s, and cells before it in %s: convert them to one unit", x, sign, unit)
+		}
+		cells[i].text = parts[1] + parts[3] + parts[4] + parts[6]
+	}
+	return nil
 }
 
 // mayUseDecimalComma holds if a cell has a comma, or if a file from a country
