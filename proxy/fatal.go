@@ -7,7 +7,7 @@ type fatal struct{ code, message, hint string }
 
 var (
 	errTooMany = &fatal{"53300", "too many connections to the proxy",
-		"Close idle connections, or raise the proxy's connection limit."}
+		"Close idle connections, or raise the proxy's connection limit and its limit on open files."}
 	errTLSRequired = &fatal{"28000", "the proxy accepts only TLS connections",
 		"Connect with sslmode=require or stronger."}
 	errBadStartup = &fatal{"08P01", "invalid startup packet", ""}

@@ -71,6 +71,44 @@ func TestLibpq(t *testing.T) {
 	}
 }
 
+// A default libpq prefers TLS and channel binding, and settles for less.
+func TestLibpqDefaults(t *testing.T) {
+	s := startSecured(t, 15)
+	own := s.authority.Issue(t, "127.0.0.1")
+	for name, c := range map[string]struct {
+		opts           Options
+		settings, want string
+	}{
+		"no certificate":           {Options{}, "", "plain"},
+		"the server's certificate": {Options{CertFile: s.pair.CertFile, KeyFile: s.pair.KeyFile}, "", "tls"},
+		"its own":                  {Options{CertFile: own.CertFile, KeyFile: own.KeyFile}, "", "plain"},
+		"its own, without binding": {Options{CertFile: own.CertFile, KeyFile: own.KeyFile}, "channel_binding=disable", "tls"},
+		"its own, required":        {Options{CertFile: own.CertFile, KeyFile: own.KeyFile, RequireTLS: true}, "", "refused"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			c.opts.Upstream = s.via(s.Addr(), "")
+			r := engine{}.start(t, c.opts)
+			out, err := runTool(t, s.Server, "psql", "-Xc", `\conninfo`, s.via(r.addr, c.settings))
+			got := "plain"
+			if err != nil && strings.Contains(out, "channel_binding=disable") {
+				got, err = "refused", nil
+			} else if strings.Contains(out, "SSL connection") {
+				got = "tls"
+			}
+			if check(t, err); got != c.want {
+				t.Fatalf("want %s, got %s", c.want, out)
+			}
+			if c.opts.CertFile != "" && got != "tls" {
+				eventually(t, "the cause is logged", func() bool { return strings.Contains(r.logged.String(), "channel binding") })
+			}
+			check(t, r.Shutdown(t.Context()))
+		})
+	}
+	if s.Stop(); strings.Contains(s.Log(), "could not receive data") {
+		t.Errorf("the server logged\n%s", s.Log())
+	}
+}
+
 func TestPgBouncerBeforeAndBehind(t *testing.T) {
 	server := anyServer(t)
 	for _, mode := range []string{"session", "transaction"} {

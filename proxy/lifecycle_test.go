@@ -10,10 +10,13 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/pgfeedback/pgfeedback/internal/pgtest"
 )
 
 // runDeepPipeline sends far more than the sockets hold, in both directions.
@@ -90,6 +93,83 @@ func TestHalfClosedClientGetsItsAnswers(t *testing.T) {
 			t.Fatalf("got %v, want the end", err)
 		}
 		r.expect(t, "SELECT pg_sleep(0.05) = 1", series(50_000)+" = 50000")
+	})
+}
+
+func TestServerErrorsPassUnchanged(t *testing.T) {
+	server := anyServer(t)
+	admin := pgtest.Connect(t, server.URL("postgres"))
+	eachEngine(t, func(t *testing.T, e engine) {
+		r, url := e.before(t, server, Options{})
+		c := dialWire(t, url+"&statement_timeout=500")
+		c.send(query(longSleep))
+		if got := await[*pgproto3.ErrorResponse](c); got.Code != "57014" {
+			t.Fatalf("got %+v", got)
+		}
+		c.awaitReady(1)
+		r.expect(t, longSleep+" failed")
+
+		idle, busy := dialWire(t, url), dialWire(t, url)
+		startSleep(t, busy, server)
+		for _, c := range []*wireClient{idle, busy} {
+			admin.Run(fmt.Sprintf("SELECT pg_terminate_backend(%d)", c.pid))
+			c.awaitFatal("57P01")
+		}
+		r.expect(t, longSleep+" failed")
+
+		c = dialWire(t, url+"&idle_in_transaction_session_timeout=20")
+		c.run(query("BEGIN"))
+		c.awaitFatal("25P03")
+		if server.Major() >= 14 {
+			dialWire(t, url+"&idle_session_timeout=20").awaitFatal("57P05")
+		}
+		eventually(t, "only the first session is left", func() bool { return r.Stats().Active == 1 })
+		if r.expect(t, "BEGIN = 0"); r.Stats().Unobserved != 0 {
+			t.Fatal(r.logged.String())
+		}
+	})
+}
+
+func TestServerSeesThatTheClientOfABusyBackendHasGone(t *testing.T) {
+	server := anyServer(t)
+	if server.Major() < 14 {
+		return // it does not look
+	}
+	eachEngine(t, func(t *testing.T, e engine) {
+		_, url := e.before(t, server, Options{})
+		for _, linger := range []int{-1, 0} {
+			c := dialWire(t, url+"&client_connection_check_interval=10")
+			startSleep(t, c, server)
+			check(t, errors.Join(c.conn.(*net.TCPConn).SetLinger(linger), c.conn.Close()))
+			awaitBackends(t, server, c.pid, "true", 0)
+		}
+	})
+}
+
+func TestSlowServerHoldsBackItsClient(t *testing.T) {
+	const size = 64 << 20
+	eachEngine(t, func(t *testing.T, e engine) {
+		reading := make(chan struct{})
+		release := sync.OnceFunc(func() { close(reading) })
+		defer release()
+		r := e.start(t, Options{Upstream: mockURL(mockServer(t, func(conn net.Conn, _ []byte) {
+			_, _ = conn.Write(welcome)
+			<-reading
+			n, _ := io.Copy(io.Discard, conn)
+			_, _ = conn.Write(encode(&pgproto3.NoticeResponse{Message: fmt.Sprint(n)}))
+		}))})
+		c := dialWire(t, mockURL(r.addr))
+		go func() {
+			_, _ = c.conn.Write(encode(copyData(strings.Repeat("x", size-headerSize))...))
+			_ = c.conn.(*net.TCPConn).CloseWrite()
+		}()
+		if taken := awaitStall(t, func() int64 { return r.Stats().BytesFromClients }); taken > size/2 {
+			t.Fatalf("the proxy took %d bytes that the server did not", taken)
+		}
+		release()
+		if got := await[*pgproto3.NoticeResponse](c).Message; got != fmt.Sprint(size) {
+			t.Fatalf("the server got %s bytes", got)
+		}
 	})
 }
 

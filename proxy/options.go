@@ -26,7 +26,8 @@ type Options struct {
 	CertFile, KeyFile string
 	// RequireTLS refuses TCP clients that do not use TLS.
 	RequireTLS bool
-	// MaxConnections limits the sessions; 10,000 by default.
+	// MaxConnections limits the sessions; 10,000 by default. It is lowered to
+	// what the process's limit on open files can serve.
 	MaxConnections int
 	// StartupTimeout limits the time from connecting to the end of
 	// authentication; a minute by default.

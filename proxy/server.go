@@ -13,13 +13,10 @@ import (
 	"time"
 )
 
-// spareConnections may be open beyond MaxConnections, so that a full proxy
-// still forwards cancel requests and explains its refusals.
-const spareConnections = 1024
-
 // Server relays clients to PostgreSQL.
 type Server struct {
 	opts        Options
+	capacity    capacity
 	upstream    upstream
 	certificate atomic.Pointer[tls.Certificate]
 	counters    counters
@@ -46,6 +43,7 @@ func New(opts Options) (*Server, error) {
 	opts = opts.withDefaults()
 	s := &Server{
 		opts:      opts,
+		capacity:  capacityFor(opts.MaxConnections, openFileLimit()),
 		log:       throttledLog{logger: opts.Logger, topics: map[string]logTopic{}},
 		listeners: map[net.Listener]struct{}{},
 		sessions:  map[*session]struct{}{},
@@ -53,6 +51,10 @@ func New(opts Options) (*Server, error) {
 	}
 	if err := s.ReloadCertificates(); err != nil {
 		return nil, err
+	}
+	if s.capacity.seats < opts.MaxConnections {
+		opts.Logger.Info("the limit on open files lowers the connection limit; raise it with ulimit -n or LimitNOFILE",
+			"open_files", openFileLimit(), "connections", s.capacity.seats)
 	}
 	s.draining, s.drain = context.WithCancel(context.Background())
 	s.forcing, s.force = context.WithCancel(context.Background())
@@ -124,7 +126,7 @@ func (s *Server) admit(conn net.Conn) {
 	s.counters.accepted.Add(1)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.draining.Err() != nil || len(s.sessions)-spareConnections >= s.opts.MaxConnections {
+	if s.draining.Err() != nil || len(s.sessions)-s.capacity.spare >= s.capacity.seats {
 		s.counters.rejected.Add(1)
 		_ = conn.Close()
 		return
@@ -139,7 +141,7 @@ func (s *Server) admit(conn net.Conn) {
 func (s *Server) takeSeat() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.counters.active.Load() >= int64(s.opts.MaxConnections) {
+	if s.counters.active.Load() >= int64(s.capacity.seats) {
 		return false
 	}
 	s.counters.active.Add(1)

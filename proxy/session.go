@@ -31,6 +31,9 @@ func (s *session) run() {
 	deadline := time.Now().Add(s.server.opts.StartupTimeout)
 	if err := s.start(deadline); err != nil {
 		s.turnAway(err)
+		if s.upstream != nil && s.upstream.socket.SetDeadline(time.Now().Add(farewellTimeout)) == nil {
+			s.upstream.endTLS() // or the server logs a broken connection for each password prompt
+		}
 		s.finish()
 		return
 	}
