@@ -30,6 +30,8 @@ type Options struct {
 	PoolMode string
 	// Settings are lines added to the [pgbouncer] section.
 	Settings []string
+	// Files are written beside the configuration, for Settings to name.
+	Files []pgserver.File
 }
 
 // Bouncer is a running PgBouncer that serves every database of its upstream.
@@ -86,6 +88,11 @@ func (b *Bouncer) configure(opts Options) error {
 		"log_connections = 0",
 		"log_disconnections = 0",
 	}, opts.Settings...)
+	for _, file := range opts.Files {
+		if err := os.WriteFile(filepath.Join(b.dir, file.Name), file.Content, 0o600); err != nil {
+			return err
+		}
+	}
 	quote := strings.NewReplacer(`"`, `""`).Replace
 	return errors.Join(
 		os.WriteFile(filepath.Join(b.dir, "pgbouncer.ini"), []byte(strings.Join(config, "\n")+"\n"), 0o600),

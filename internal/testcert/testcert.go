@@ -8,6 +8,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
+	"errors"
 	"net"
 	"os"
 	"path/filepath"
@@ -44,6 +45,13 @@ func NewAuthority(t testing.TB) Authority {
 // Issue signs a certificate for a host name, an IP address or a database user.
 func (a Authority) Issue(t testing.TB, name string) Pair {
 	t.Helper()
+	return create(t, leaf(name), &a.Pair)
+}
+
+// SelfSigned writes a certificate for a name into dir. It serves benchmarks.
+func SelfSigned(dir, name string) (Pair, error) { return sign(dir, leaf(name), nil) }
+
+func leaf(name string) *x509.Certificate {
 	template := &x509.Certificate{
 		Subject:     pkix.Name{CommonName: name},
 		KeyUsage:    x509.KeyUsageDigitalSignature,
@@ -54,7 +62,7 @@ func (a Authority) Issue(t testing.TB, name string) Pair {
 	} else {
 		template.DNSNames = []string{name}
 	}
-	return create(t, template, &a.Pair)
+	return template
 }
 
 // ServerOptions describe a PostgreSQL that presents the pair and accepts client
@@ -70,26 +78,30 @@ func (a Authority) ServerOptions(pair Pair) pgserver.Options {
 	}
 }
 
-// create signs the template with the issuer's key or, without one, its own.
 func create(t testing.TB, template *x509.Certificate, issuer *Pair) Pair {
 	t.Helper()
-	check := func(err error) {
-		t.Helper()
-		if err != nil {
-			t.Fatalf("make a certificate: %v", err)
-		}
+	pair, err := sign(t.TempDir(), template, issuer)
+	if err != nil {
+		t.Fatalf("make a certificate: %v", err)
 	}
+	return pair
+}
+
+// sign uses the issuer's key or, without one, the new certificate's own.
+func sign(dir string, template *x509.Certificate, issuer *Pair) (Pair, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	check(err)
+	if err != nil {
+		return Pair{}, err
+	}
 	template.NotBefore, template.NotAfter = time.Now().Add(-time.Hour), time.Now().Add(24*time.Hour)
 	if issuer == nil {
 		issuer = &Pair{Certificate: template, key: key}
 	}
-	certDER, err := x509.CreateCertificate(rand.Reader, template, issuer.Certificate, key.Public(), issuer.key)
-	check(err)
-	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	check(err)
-	dir := t.TempDir()
+	certDER, certErr := x509.CreateCertificate(rand.Reader, template, issuer.Certificate, key.Public(), issuer.key)
+	keyDER, keyErr := x509.MarshalPKCS8PrivateKey(key)
+	if err := errors.Join(certErr, keyErr); err != nil {
+		return Pair{}, err
+	}
 	pair := Pair{
 		CertPEM:  pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certDER}),
 		KeyPEM:   pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}),
@@ -98,8 +110,5 @@ func create(t testing.TB, template *x509.Certificate, issuer *Pair) Pair {
 		key:      key,
 	}
 	pair.Certificate, err = x509.ParseCertificate(certDER)
-	check(err)
-	check(os.WriteFile(pair.CertFile, pair.CertPEM, 0o600))
-	check(os.WriteFile(pair.KeyFile, pair.KeyPEM, 0o600))
-	return pair
+	return pair, errors.Join(err, os.WriteFile(pair.CertFile, pair.CertPEM, 0o600), os.WriteFile(pair.KeyFile, pair.KeyPEM, 0o600))
 }

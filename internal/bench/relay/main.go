@@ -3,14 +3,14 @@
 // starts everything itself on loopback, and prints Markdown:
 //
 //	go run ./internal/bench/relay
-//	go run ./internal/bench/relay -lines select-16-prepared,rows -rounds 3 -seconds 2
+//	go run ./internal/bench/relay -lines select-16-prepared,rows -rounds 10 -tls
 //	go run ./internal/bench/relay -memory
+//	go run ./internal/bench/relay -others ./pgfeedback-before
 //	go run ./internal/bench/relay -extra '--role relay --nats nats://127.0.0.1:4222'
 package main
 
 import (
 	"context"
-	"errors"
 	"flag"
 	"fmt"
 	"log"
@@ -21,17 +21,18 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 )
 
 type settings struct {
-	lines, targets  string
-	extra, binary   string
-	rounds, seconds int
-	warmup, scale   int
-	seed            uint64
-	memory          bool
-	connections     int
-	megabytes       int
+	lines, targets        string
+	extra, binary, others string
+	rounds, warmup, scale int
+	turn                  time.Duration
+	seed                  uint64
+	tls, memory           bool
+	connections           int
+	megabytes             int
 }
 
 func main() {
@@ -41,9 +42,11 @@ func main() {
 	flag.StringVar(&s.targets, "targets", "direct,pgbouncer,off,on", "what to connect to; off and on are pgfeedback's learning")
 	flag.StringVar(&s.extra, "extra", "", "arguments of serve, split at spaces, for a further target")
 	flag.StringVar(&s.binary, "binary", "", "pgfeedback to measure (default: build ./cmd/pgfeedback)")
-	flag.IntVar(&s.rounds, "rounds", 7, "runs of each line on each target")
-	flag.IntVar(&s.seconds, "seconds", 3, "measured length of a run")
-	flag.IntVar(&s.warmup, "warmup", 2, "seconds before each run is measured")
+	flag.StringVar(&s.others, "others", "", "paths of other builds, as further targets with learning on")
+	flag.IntVar(&s.rounds, "rounds", 48, "turns of each target on each line")
+	flag.IntVar(&s.warmup, "warmup", 8, "rounds before those that are measured")
+	flag.DurationVar(&s.turn, "turn", 250*time.Millisecond, "length of a turn")
+	flag.BoolVar(&s.tls, "tls", false, "use TLS on every connection")
 	flag.IntVar(&s.scale, "scale", 2, "pgbench's scale factor")
 	flag.Uint64Var(&s.seed, "seed", 1, "seed of the order of targets")
 	flag.BoolVar(&s.memory, "memory", false, "measure memory instead of speed")
@@ -56,8 +59,8 @@ func main() {
 }
 
 func run(s settings) error {
-	if flag.NArg() > 0 || min(s.rounds, s.seconds, s.warmup, s.scale, s.connections, s.megabytes) < 1 {
-		return errors.New("there are only flags, and their numbers must be positive: see -help")
+	if flag.NArg() > 0 || min(s.rounds-1, s.warmup, s.scale, s.connections, s.megabytes) < 1 || s.turn < 2*leadIn {
+		return fmt.Errorf("there are only flags, with positive numbers, two rounds or more and turns of at least %s: see -help", 2*leadIn)
 	}
 	if _, err := choose("line", s.lines, lineNames()); err != nil {
 		return err
@@ -68,6 +71,12 @@ func run(s settings) error {
 	}
 	if s.extra != "" {
 		targets = append(targets, extra)
+	}
+	for path := range strings.FieldsFuncSeq(s.others, func(c rune) bool { return c == ',' }) {
+		if path, err = filepath.Abs(path); err != nil {
+			return err
+		}
+		targets = append(targets, path)
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
@@ -85,7 +94,7 @@ func run(s settings) error {
 		}
 	}
 	b := &bench{settings: s, dir: dir}
-	if err := b.startDatabase(ctx); err != nil {
+	if err := b.startDatabase(ctx, len(targets)); err != nil {
 		return err
 	}
 	defer func() { _ = b.database.Close() }()

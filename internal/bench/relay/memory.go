@@ -1,12 +1,16 @@
 package main
 
 import (
+	"bytes"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"log"
 	"net"
+	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -15,20 +19,24 @@ import (
 )
 
 const (
-	megabyte = 1e6
-	rowBytes = 1000
+	megabyte  = 1e6
+	rowBytes  = 1000
+	wideBytes = 50_000
 	// settleTime lets a process finish what it does at its start or after a load.
 	settleTime = 2 * time.Second
 )
+
+// wideQuery and its answer make a connection's buffers grow before it idles.
+var wideQuery = "SELECT '" + strings.Repeat("x", wideBytes) + "'"
 
 func (b *bench) measureMemory(ctx context.Context, names []string) error {
 	// The rows of a COPY are dropped by its WHERE, which keeps the disk out of it.
 	if err := b.exec(ctx, "CREATE TABLE sink (filler text)"); err != nil {
 		return err
 	}
-	fmt.Printf("Resident memory, with child processes; the peak for transfers.\n\n"+
+	fmt.Printf("Resident memory, with child processes, %s; the peak for transfers.\n\n"+
 		"| target | at rest (MB) | each of %d idle connections (kB) | %d MB result (MB) | COPY out (MB) | COPY in (MB) |\n|---|--:|--:|--:|--:|--:|\n",
-		b.connections, b.megabytes)
+		b.transport(), b.connections, b.megabytes)
 	for _, name := range names {
 		if name == direct || name == pgbouncer {
 			continue
@@ -42,12 +50,12 @@ func (b *bench) measureMemory(ctx context.Context, names []string) error {
 		if err != nil {
 			return fmt.Errorf("%s, transfers: %w", name, err)
 		}
-		fmt.Printf("| %s | %.1f | %.1f | %.1f | %.1f | %.1f |\n", name, sizes[0]/megabyte, each/1000, sizes[1]/megabyte, sizes[2]/megabyte, sizes[3]/megabyte)
+		fmt.Printf("| %s | %.1f | %.1f | %.1f | %.1f | %.1f |\n", filepath.Base(name), sizes[0]/megabyte, each/1000, sizes[1]/megabyte, sizes[2]/megabyte, sizes[3]/megabyte)
 	}
 	return nil
 }
 
-// idleCost returns the bytes for each connection that has run a query and then
+// idleCost returns the bytes for each connection that has run queries and then
 // waits. The upstream is a mock, since PostgreSQL would need a process for each.
 func (b *bench) idleCost(ctx context.Context, name string) (float64, error) {
 	mock, err := net.Listen("tcp", "127.0.0.1:0")
@@ -57,7 +65,7 @@ func (b *bench) idleCost(ctx context.Context, name string) (float64, error) {
 	defer func() { _ = mock.Close() }()
 	go func() {
 		for conn, err := mock.Accept(); err == nil; conn, err = mock.Accept() {
-			go playServer(conn)
+			go b.playServer(conn)
 		}
 	}()
 	t, err := b.startTarget(ctx, name, mock.Addr().String())
@@ -67,7 +75,7 @@ func (b *bench) idleCost(ctx context.Context, name string) (float64, error) {
 	defer t.stop()
 	time.Sleep(settleTime)
 	before, beforeErr := t.resident()
-	config, err := pgconn.ParseConfig(b.url(t.addr))
+	config, err := pgconn.ParseConfig(b.url(t.addr, mainDatabase))
 	if err != nil {
 		return 0, err
 	}
@@ -77,7 +85,7 @@ func (b *bench) idleCost(ctx context.Context, name string) (float64, error) {
 			return 0, fmt.Errorf("connection %d (ulimit -Hn must be over twice the number): %w", i+1, err)
 		}
 		defer func() { _ = conn.Close(ctx) }()
-		if err := conn.Exec(ctx, "SELECT 1").Close(); err != nil {
+		if err := errors.Join(conn.Exec(ctx, wideQuery).Close(), conn.Exec(ctx, "SELECT 1").Close()); err != nil {
 			return 0, err
 		}
 	}
@@ -86,12 +94,13 @@ func (b *bench) idleCost(ctx context.Context, name string) (float64, error) {
 	return (after - before) / float64(b.connections), errors.Join(beforeErr, afterErr)
 }
 
-// playServer lets anyone in and answers each simple query with one row. It
-// hangs up on anything else, such as the observer's queries.
-func playServer(conn net.Conn) {
+// playServer lets anyone in and answers each simple query with one row, which is
+// wide if the query is wideQuery. It hangs up on anything else, such as the
+// observer's queries.
+func (b *bench) playServer(conn net.Conn) {
 	defer func() { _ = conn.Close() }()
-	backend := pgproto3.NewBackend(conn, conn)
-	if _, err := backend.ReceiveStartupMessage(); err != nil {
+	backend, err := b.readStartup(conn)
+	if err != nil {
 		return
 	}
 	backend.Send(&pgproto3.AuthenticationOk{})
@@ -105,13 +114,44 @@ func playServer(conn net.Conn) {
 			return
 		}
 		request, _ := backend.Receive()
-		if _, ok := request.(*pgproto3.Query); !ok {
+		query, ok := request.(*pgproto3.Query)
+		if !ok {
 			return
 		}
-		backend.Send(&pgproto3.RowDescription{Fields: []pgproto3.FieldDescription{{Name: []byte("n"), DataTypeOID: 23}}})
-		backend.Send(&pgproto3.DataRow{Values: [][]byte{[]byte("1")}})
+		value := []byte("1")
+		if query.String == wideQuery {
+			value = bytes.Repeat(value, wideBytes)
+		}
+		backend.Send(&pgproto3.RowDescription{Fields: []pgproto3.FieldDescription{{Name: []byte("n"), DataTypeOID: 25}}})
+		backend.Send(&pgproto3.DataRow{Values: [][]byte{value}})
 		backend.Send(&pgproto3.CommandComplete{CommandTag: []byte("SELECT 1")})
 	}
+}
+
+func (b *bench) readStartup(conn net.Conn) (*pgproto3.Backend, error) {
+	backend := pgproto3.NewBackend(conn, conn)
+	first, err := backend.ReceiveStartupMessage()
+	if _, asksTLS := first.(*pgproto3.SSLRequest); !asksTLS {
+		return backend, err
+	}
+	pair, pairErr := tls.X509KeyPair(b.certificate.CertPEM, b.certificate.KeyPEM)
+	_, err = conn.Write([]byte{'S'})
+	if err := errors.Join(pairErr, err); err != nil {
+		return nil, err
+	}
+	return b.readStartup(smallRecords{tls.Server(conn, &tls.Config{Certificates: []tls.Certificate{pair}, DynamicRecordSizingDisabled: true})})
+}
+
+// smallRecords writes 8 kB at a time, as PostgreSQL does.
+type smallRecords struct{ net.Conn }
+
+func (c smallRecords) Write(p []byte) (int, error) {
+	for record := range slices.Chunk(p, 8192) {
+		if _, err := c.Conn.Write(record); err != nil {
+			return 0, err
+		}
+	}
+	return len(p), nil
 }
 
 // transferPeaks returns the size at rest, and then the peak during a large
@@ -122,7 +162,7 @@ func (b *bench) transferPeaks(ctx context.Context, name string) (sizes []float64
 		return nil, err
 	}
 	defer t.stop()
-	conn, err := pgconn.Connect(ctx, b.url(t.addr))
+	conn, err := pgconn.Connect(ctx, b.url(t.addr, mainDatabase))
 	if err != nil {
 		return nil, err
 	}

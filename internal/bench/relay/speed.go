@@ -2,11 +2,8 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"log"
-	"math"
 	"math/rand/v2"
 	"os"
 	"runtime"
@@ -15,13 +12,16 @@ import (
 	"time"
 )
 
-// sample is one run of one line on one target. Times are in microseconds.
-type sample struct{ perSecond, p99, cpuPerQuery float64 }
+// leadIn is the start of a turn, which does not count: the previous target's
+// last statements end in it, and the clients get up to speed.
+const leadIn = 40 * time.Millisecond
 
-// series holds a target's samples of one line, by round.
-type series struct {
-	target  string
-	samples []sample
+// runner is a target in the course of a line.
+type runner struct {
+	target
+	load   load
+	turns  []turn
+	before cpuTime
 }
 
 func (b *bench) measureSpeed(ctx context.Context, names []string) error {
@@ -38,116 +38,92 @@ func (b *bench) measureSpeed(ctx context.Context, names []string) error {
 		defer t.stop()
 		targets = append(targets, t)
 	}
-	fmt.Printf("PostgreSQL %d, %d cores, scale %d. Medians of %d shuffled rounds of %d s after %d s of warm-up; ratios are of throughput within a round, with their range.\n\n",
-		b.database.Major(), runtime.NumCPU(), b.scale, b.rounds, b.seconds, b.warmup)
-	fmt.Println("| line | target | per second | of PgBouncer | of learning off | p99 (ms) | proxy CPU per query (µs) |\n|---|---|--:|--:|--:|--:|--:|")
 	order := rand.New(rand.NewPCG(b.seed, 0))
+	var results []result
 	for _, l := range lines {
 		if !slices.Contains(strings.Split(b.lines, ","), l.name) {
 			continue
 		}
-		results, err := b.measureLine(ctx, l, targets, order)
+		r, err := b.measureLine(ctx, l, targets, order)
 		if err != nil {
 			return fmt.Errorf("%s: %w", l.name, err)
 		}
-		printLine(os.Stdout, l.name, results)
+		log.Print(r.progress())
+		results = append(results, r)
 	}
+	fmt.Printf("PostgreSQL %d, %d cores, scale %d, %s; %d shuffled rounds with turns of %s.\n\n",
+		b.database.Major(), runtime.NumCPU(), b.scale, b.transport(), b.rounds, b.turn)
+	printResults(os.Stdout, results)
 	return nil
 }
 
-func (b *bench) measureLine(ctx context.Context, l line, targets []target, order *rand.Rand) ([]series, error) {
-	results := make([]series, len(targets))
-	for round := range b.rounds {
-		for _, i := range order.Perm(len(targets)) {
-			s, err := b.measure(ctx, l, targets[i])
-			if err != nil {
-				return nil, fmt.Errorf("%s: %w", targets[i].name, err)
+func (b *bench) transport() string {
+	if b.tls {
+		return "TLS on both legs"
+	}
+	return "no TLS"
+}
+
+func (b *bench) measureLine(ctx context.Context, l line, targets []target, order *rand.Rand) (result, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel() // ends the loads after an error
+	var runners []*runner
+	for _, t := range targets {
+		load, err := b.startLoad(ctx, l, t)
+		if err != nil {
+			return result{}, fmt.Errorf("%s: %w", t.name, err)
+		}
+		runners = append(runners, &runner{target: t, load: load})
+	}
+	for round := range b.warmup + b.rounds {
+		for _, i := range order.Perm(len(runners)) {
+			if err := runners[i].takeTurn(ctx, b.turn, round >= b.warmup); err != nil {
+				return result{}, fmt.Errorf("%s: %w", runners[i].name, err)
 			}
-			log.Printf("%s, round %d, %s: %.0f a second", l.name, round+1, targets[i].name, s.perSecond)
-			results[i] = series{targets[i].name, append(results[i].samples, s)}
 		}
 	}
-	return results, nil
+	return collect(ctx, l, runners)
 }
 
-// measure counts only what ends after the warm-up. A new backend runs at a
-// fraction of its speed until it has mapped the shared buffers.
-func (b *bench) measure(ctx context.Context, l line, t target) (sample, error) {
-	if err := b.tidy(ctx); err != nil {
-		return sample{}, err
-	}
-	runLine := b.runPgbench
-	if l.copy != nil {
-		runLine = b.runCopy
-	}
-	from := time.Now().Add(time.Duration(b.warmup) * time.Second)
-	to := from.Add(time.Duration(b.seconds) * time.Second)
-	before, after := t.cpuAt(from), t.cpuAt(to)
-	done, err := runLine(ctx, l, t.addr, b.warmup+b.seconds)
-	if err != nil {
-		return sample{}, err
-	}
-	first, last := <-before, <-after
-	if err := errors.Join(first.err, last.err); err != nil {
-		return sample{}, err
-	}
-	var latencies []float64
-	for _, one := range done {
-		if from.UnixMicro() <= one.ended && one.ended < to.UnixMicro() {
-			latencies = append(latencies, float64(one.latency))
+func (r *runner) takeTurn(ctx context.Context, length time.Duration, measured bool) (err error) {
+	if measured && len(r.turns) == 0 {
+		if r.before, err = r.cpu(); err != nil {
+			return err
 		}
 	}
-	if len(latencies) == 0 {
-		return sample{}, errors.New("no transaction finished: raise -seconds")
+	resumed := time.Now()
+	if err := r.load.resume(ctx); err != nil {
+		return err
 	}
-	count := float64(len(latencies))
-	cpu := float64((last.used - first.used).Microseconds())
-	return sample{count / float64(b.seconds), percentile(latencies, 0.99), cpu / count / float64(l.queries)}, nil
-}
-
-// percentile returns the value of nearest rank. It sorts its argument.
-func percentile(values []float64, share float64) float64 {
-	slices.Sort(values)
-	return values[max(int(math.Ceil(share*float64(len(values))))-1, 0)]
-}
-
-func median(values []float64) float64 {
-	slices.Sort(values)
-	return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
-}
-
-func (s series) median(of func(sample) float64) float64 {
-	var values []float64
-	for _, sample := range s.samples {
-		values = append(values, of(sample))
+	time.Sleep(length)
+	if measured {
+		r.turns = append(r.turns, turn{resumed.UnixMicro(), resumed.Add(leadIn).UnixMicro(), time.Now().UnixMicro()})
 	}
-	return median(values)
+	return r.load.pause(ctx)
 }
 
-// ratio compares runs of the same round, which saw much the same machine.
-func (s series) ratio(all []series, baseline string) string {
-	i := slices.IndexFunc(all, func(other series) bool { return other.target == baseline })
-	if i < 0 || s.target == baseline {
-		return ""
-	}
-	var ratios []float64
-	for round, sample := range s.samples {
-		ratios = append(ratios, sample.perSecond/all[i].samples[round].perSecond)
-	}
-	return fmt.Sprintf("%.2f (%.2f–%.2f)", median(ratios), slices.Min(ratios), slices.Max(ratios))
-}
-
-func printLine(w io.Writer, name string, results []series) {
-	for _, s := range results {
-		var ofOff, cpu string
-		if s.target == learningOn || s.target == extra {
-			ofOff = s.ratio(results, learningOff)
+// collect charges a target all the CPU that it used since the warm-up, in the
+// other targets' turns too.
+func collect(ctx context.Context, l line, runners []*runner) (result, error) {
+	time.Sleep(300 * time.Millisecond) // for the learner's last batch
+	until := time.Now().UnixMicro()
+	all := result{line: l.name, series: make([]series, len(runners))}
+	for i, r := range runners {
+		after, err := r.cpu()
+		if err != nil {
+			return result{}, fmt.Errorf("%s: %w", r.name, err)
 		}
-		if s.target != direct {
-			cpu = fmt.Sprintf("%.1f", s.median(func(x sample) float64 { return x.cpuPerQuery }))
-		}
-		_, _ = fmt.Fprintf(w, "| %s | %s | %.0f | %s | %s | %.2f | %s |\n", name, s.target,
-			s.median(func(x sample) float64 { return x.perSecond }), s.ratio(results, pgbouncer), ofOff,
-			s.median(func(x sample) float64 { return x.p99 / 1000 }), cpu)
+		all.series[i] = series{target: r.name, cpu: cpuTime{after.relay - r.before.relay, after.learner - r.before.learner}}
 	}
+	for i, r := range runners {
+		done, err := r.load.finish(ctx)
+		if err == nil {
+			err = all.series[i].tally(done, r.turns, until)
+		}
+		if err != nil {
+			return result{}, fmt.Errorf("%s: %w", r.name, err)
+		}
+		all.series[i].queries *= l.queries
+	}
+	return all, nil
 }

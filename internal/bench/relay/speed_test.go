@@ -6,17 +6,33 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 )
 
-func TestRatiosPairTheRunsOfARound(t *testing.T) {
+func TestTablesPairTheTurnsOfARound(t *testing.T) {
 	var out strings.Builder
-	printLine(&out, "x", []series{
-		{pgbouncer, []sample{{100, 1000, 8}, {200, 2000, 9}, {400, 3000, 10}}},
-		{learningOn, []sample{{110, 500, 7}, {100, 700, 5}, {480, 600, 6}}},
-	})
-	want := "| x | pgbouncer | 200 |  |  | 2.00 | 9.0 |\n| x | on | 110 | 1.10 (0.50–1.20) |  | 0.60 | 6.0 |\n"
-	if out.String() != want {
-		t.Fatalf("got\n%swant\n%s", &out, want)
+	printResults(&out, []result{{"x", []series{
+		{pgbouncer, []float64{100, 300}, time.Millisecond, 1000, cpuTime{relay: 9 * time.Millisecond}},
+		{learningOff, []float64{200, 200}, time.Millisecond, 1000, cpuTime{relay: 7 * time.Millisecond}},
+		{learningOn, []float64{110, 330}, 2 * time.Millisecond, 500, cpuTime{3 * time.Millisecond, time.Millisecond}},
+	}}})
+	for _, want := range []string{
+		"| line | pgbouncer | off | on | on / pgbouncer | on / off |\n|---|--:|--:|--:|--:|--:|\n| x | 200 | 200 | 220 | 1.10 ± 0.00 | 1.10 ± 1.10 |\n",
+		"| x | 1.00 | 1.00 | 2.00 | 9.0 | 7.0 | 8.0 (2.0) |\n",
+	} {
+		if !strings.Contains(out.String(), want) {
+			t.Errorf("got\n%swant\n%s", &out, want)
+		}
+	}
+}
+
+func TestOnlyTheMeasuredPartOfATurnCounts(t *testing.T) {
+	turns := []turn{{1000, 1100, 1600}, {3000, 3100, 4100}}
+	warmup, leading, paused, spanning, late := transaction{900, 800}, transaction{1050, 40}, transaction{2000, 900}, transaction{3200, 1700}, transaction{6000, 10}
+	var s series
+	err := s.tally([]transaction{warmup, leading, {1200, 30}, {1600, 70}, paused, spanning, late}, turns, 5000)
+	if err != nil || !slices.Equal(s.perSecond, []float64{4000, 1000}) || s.p99 != 70*time.Microsecond || s.queries != 5 {
+		t.Fatalf("got %+v, %v", s, err)
 	}
 }
 

@@ -7,13 +7,13 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/bouncer"
 	"github.com/pgfeedback/pgfeedback/internal/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/testcert"
 )
 
 // The names of the targets.
@@ -29,6 +29,8 @@ type bench struct {
 	settings
 	dir      string
 	database *pgserver.Server
+	// certificate is shown by the server and by every proxy, so channel binding passes.
+	certificate testcert.Pair
 }
 
 // target is something that clients connect to.
@@ -38,16 +40,28 @@ type target struct {
 	stop       func()
 }
 
-func (b *bench) startDatabase(ctx context.Context) (err error) {
+func (b *bench) startDatabase(ctx context.Context, targets int) (err error) {
+	if b.certificate, err = testcert.SelfSigned(b.dir, "127.0.0.1"); err != nil {
+		return err
+	}
 	// Background work would fall on whichever target happens to run.
-	b.database, err = pgserver.Start(ctx, pgserver.Options{Settings: []string{
-		"max_connections = 300", "shared_buffers = 512MB", "autovacuum = off", "max_wal_size = 8GB", "checkpoint_timeout = 1d",
+	b.database, err = pgserver.Start(ctx, pgserver.Options{Files: b.certificateFiles(), Settings: []string{
+		fmt.Sprint("max_connections = ", 100*targets), fmt.Sprint("ssl = ", b.tls),
+		"shared_buffers = 512MB", "autovacuum = off", "max_wal_size = 8GB", "checkpoint_timeout = 1d",
 	}})
 	return err
 }
 
-func (b *bench) url(addr string) string {
-	return pgserver.URL(addr, pgserver.Superuser, b.database.Password, "postgres")
+func (b *bench) certificateFiles() []pgserver.File {
+	return []pgserver.File{{Name: "server.crt", Content: b.certificate.CertPEM}, {Name: "server.key", Content: b.certificate.KeyPEM}}
+}
+
+func (b *bench) url(addr, database string) string {
+	url := pgserver.URL(addr, pgserver.Superuser, b.database.Password, database)
+	if b.tls {
+		return strings.Replace(url, "sslmode=disable", "sslmode=require", 1)
+	}
+	return url
 }
 
 func (b *bench) startTarget(ctx context.Context, name, upstream string) (target, error) {
@@ -55,22 +69,37 @@ func (b *bench) startTarget(ctx context.Context, name, upstream string) (target,
 	case direct:
 		return target{name: name, addr: upstream, stop: func() {}}, nil
 	case pgbouncer:
-		// Each run gets new backends, as on the other targets: relaying is compared, not pooling.
-		pooler, err := bouncer.Start(ctx, bouncer.Options{Upstream: upstream, User: pgserver.Superuser, Password: b.database.Password,
-			Settings: []string{"server_lifetime = 0"}})
-		if err != nil {
-			return target{}, err
-		}
-		return target{name: name, addr: pooler.Addr, pid: pooler.PID(), stop: func() { _ = pooler.Close() }}, nil
+		return b.startBouncer(ctx, upstream)
+	case learningOn:
+		return b.serve(ctx, name, b.binary, upstream)
 	case learningOff:
-		return b.serve(ctx, name, upstream, "--learning=false")
+		return b.serve(ctx, name, b.binary, upstream, "--learning=false")
 	case extra:
-		return b.serve(ctx, name, upstream, strings.Fields(b.extra)...)
+		return b.serve(ctx, name, b.binary, upstream, strings.Fields(b.extra)...)
 	}
-	return b.serve(ctx, name, upstream)
+	return b.serve(ctx, filepath.Base(name), name, upstream)
 }
 
-func (b *bench) serve(ctx context.Context, name, upstream string, args ...string) (target, error) {
+func (b *bench) startBouncer(ctx context.Context, upstream string) (target, error) {
+	// Each line gets new backends, as on the other targets: relaying is compared, not pooling.
+	settings := []string{"server_lifetime = 0"}
+	if b.tls {
+		settings = append(settings, "server_tls_sslmode = require", "client_tls_sslmode = require",
+			"client_tls_cert_file = server.crt", "client_tls_key_file = server.key")
+	}
+	pooler, err := bouncer.Start(ctx, bouncer.Options{
+		Upstream: upstream, User: pgserver.Superuser, Password: b.database.Password, Settings: settings, Files: b.certificateFiles(),
+	})
+	if err != nil {
+		return target{}, err
+	}
+	return target{name: pgbouncer, addr: pooler.Addr, pid: pooler.PID(), stop: func() { _ = pooler.Close() }}, nil
+}
+
+func (b *bench) serve(ctx context.Context, name, binary, upstream string, args ...string) (target, error) {
+	if b.tls {
+		args = append(args, "--tls-cert", b.certificate.CertFile, "--tls-key", b.certificate.KeyFile)
+	}
 	port, portErr := pgserver.FreePort()
 	httpPort, httpErr := pgserver.FreePort()
 	dir, dirErr := os.MkdirTemp(b.dir, name)
@@ -78,11 +107,12 @@ func (b *bench) serve(ctx context.Context, name, upstream string, args ...string
 		return target{}, err
 	}
 	addr := fmt.Sprintf("127.0.0.1:%d", port)
-	cmd := exec.Command(b.binary, append([]string{"serve", "--upstream", b.url(upstream), "--listen", addr,
+	cmd := exec.Command(binary, append([]string{"serve", "--upstream", b.url(upstream, mainDatabase), "--listen", addr,
 		"--http", fmt.Sprintf("127.0.0.1:%d", httpPort), "--data-dir", filepath.Join(dir, "data")}, args...)...)
 	cmd.Dir = dir // where there is no config file
 	var output strings.Builder
 	cmd.Stderr = &output
+	pgserver.Account{}.Adopt(cmd)
 	if err := cmd.Start(); err != nil {
 		return target{}, fmt.Errorf("start pgfeedback: %w", err)
 	}
@@ -101,66 +131,4 @@ func (b *bench) serve(ctx context.Context, name, upstream string, args ...string
 		return target{}, fmt.Errorf("start pgfeedback: %w\n%s", err, &output)
 	}
 	return target{name: name, addr: addr, pid: cmd.Process.Pid, stop: stop}, nil
-}
-
-// family returns the /proc directories of a process and its descendants, such
-// as a child that parses for it.
-func family(pid string) []string {
-	dirs := []string{"/proc/" + pid}
-	lists, _ := filepath.Glob("/proc/" + pid + "/task/*/children")
-	for _, list := range lists {
-		children, _ := os.ReadFile(list)
-		for child := range strings.FieldsSeq(string(children)) {
-			dirs = append(dirs, family(child)...)
-		}
-	}
-	return dirs
-}
-
-// sumField adds up a field of the files that match a pattern below the
-// target's processes.
-func (t target) sumField(pattern string, field int) (sum int64, err error) {
-	found := false
-	for _, dir := range family(strconv.Itoa(t.pid)) {
-		paths, _ := filepath.Glob(filepath.Join(dir, pattern))
-		for _, path := range paths {
-			text, _ := os.ReadFile(path) // a thread may just have ended
-			if fields := strings.Fields(string(text)); len(fields) > field {
-				n, err := strconv.ParseInt(fields[field], 10, 64)
-				if err != nil {
-					return 0, fmt.Errorf("read %s: %w", path, err)
-				}
-				sum, found = sum+n, true
-			}
-		}
-	}
-	if !found {
-		return 0, fmt.Errorf("no /proc/%d/%s: target %s has exited, or this is not Linux", t.pid, pattern, t.name)
-	}
-	return sum, nil
-}
-
-type cpuReading struct {
-	used time.Duration
-	err  error
-}
-
-// cpuAt reads, at a given time, the user and system time of all the target's threads.
-func (t target) cpuAt(when time.Time) <-chan cpuReading {
-	reading := make(chan cpuReading, 1)
-	time.AfterFunc(time.Until(when), func() {
-		if t.pid == 0 {
-			reading <- cpuReading{}
-			return
-		}
-		nanoseconds, err := t.sumField("task/*/schedstat", 0)
-		reading <- cpuReading{time.Duration(nanoseconds), err}
-	})
-	return reading
-}
-
-// resident returns the target's resident memory in bytes.
-func (t target) resident() (float64, error) {
-	pages, err := t.sumField("statm", 1)
-	return float64(pages) * float64(os.Getpagesize()), err
 }
