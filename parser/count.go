@@ -25,11 +25,11 @@ func countOf(query *pg.SelectStmt) (Count, []Name) {
 	case grouped && distinct && calls.aggregate:
 		count.Why = Aggregate
 	case grouped:
-		count.Meaning = GroupCount
+		count = Count{Meaning: GroupCount, Distinct: distinct}
 	case calls.aggregate:
 		count = countStarOf(query.TargetList)
 	case distinct:
-		count.Meaning = GroupCount
+		count = Count{Meaning: GroupCount, Distinct: true}
 	default:
 		count.Meaning = RowCount
 	}
@@ -47,6 +47,35 @@ func countStarOf(targets []*pg.Node) Count {
 		}
 	}
 	return Count{Meaning: Nothing, Why: Aggregate}
+}
+
+// countedQuery returns the q of SELECT count(*) FROM (q), the way in which ORMs
+// count, if q is certain to return the rows that match it.
+func countedQuery(query *pg.SelectStmt) *pg.SelectStmt {
+	if len(query.FromClause) != 1 || query.WhereClause != nil || query.WithClause != nil {
+		return nil
+	}
+	inner := query.FromClause[0].GetRangeSubselect().GetSubquery().GetSelectStmt()
+	if inner == nil {
+		return nil
+	}
+	if count, calls := countOf(inner); count.Meaning != RowCount || len(calls) > 0 {
+		return nil
+	}
+	return inner
+}
+
+// aggregateNames lists the qualified columns that are named like an aggregate.
+func (b *builder) aggregateNames(targets []*pg.Node) (columns []Column) {
+	for _, target := range targets {
+		refs, _ := columnRefs(target)
+		for _, column := range b.columnsOf(refs) {
+			if column.Source != Unqualified && aggregateFunctions[column.Name] {
+				columns = appendNew(columns, column)
+			}
+		}
+	}
+	return columns
 }
 
 // isCountStar recognizes count(*) and count(1), also when cast to an integer.

@@ -57,12 +57,7 @@ func (d *deparser) sql(query *pg.SelectStmt) string {
 func protect(m proto.Message) bool {
 	switch m := m.(type) {
 	case *pg.A_Expr:
-		enclose(m.Lexpr)
-		if isBetween(m) {
-			enclose(m.Rexpr.GetList().GetItems()...)
-		} else if m.Kind != pg.A_Expr_Kind_AEXPR_OP_ANY && m.Kind != pg.A_Expr_Kind_AEXPR_OP_ALL {
-			enclose(m.Rexpr)
-		}
+		protectOperands(m)
 	case *pg.NullTest:
 		enclose(m.Arg)
 	case *pg.BooleanTest:
@@ -73,6 +68,12 @@ func protect(m proto.Message) bool {
 		enclose(m.Arg)
 	case *pg.JsonIsPredicate:
 		enclose(m.Expr)
+	case *pg.XmlExpr:
+		enclose(m.Args...)
+	case *pg.SelectStmt:
+		if m.LimitOption == pg.LimitOption_LIMIT_OPTION_WITH_TIES && m.LimitCount != nil {
+			m.LimitCount = parenthesized(m.LimitCount)
+		}
 	case *pg.A_Indirection:
 		if m.Arg.GetColumnRef() == nil {
 			m.Arg = parenthesized(m.Arg)
@@ -90,12 +91,26 @@ func protect(m proto.Message) bool {
 	return true
 }
 
+func protectOperands(e *pg.A_Expr) {
+	switch enclose(e.Lexpr); {
+	case isBetween(e):
+		enclose(e.Rexpr.GetList().GetItems()...)
+	case e.Kind == pg.A_Expr_Kind_AEXPR_SIMILAR:
+		enclose(e.Rexpr.GetFuncCall().GetArgs()...)
+	case e.Kind != pg.A_Expr_Kind_AEXPR_OP_ANY && e.Kind != pg.A_Expr_Kind_AEXPR_OP_ALL:
+		enclose(e.Rexpr)
+	}
+}
+
 func protectCall(call *pg.FuncCall) {
 	if call.Funcformat != pg.CoercionForm_COERCE_SQL_SYNTAX {
 		return
 	}
 	enclose(call.Args...)
-	if builtin(call.Funcname) == "extract" {
+	switch builtin(call.Funcname) {
+	case "xmlexists":
+		call.Funcformat = pg.CoercionForm_COERCE_EXPLICIT_CALL
+	case "extract":
 		// The field is written without any quoting.
 		if field := call.Args[0].GetAConst().GetSval().GetSval(); QuoteIdentifier(field) != field {
 			call.Funcformat = pg.CoercionForm_COERCE_EXPLICIT_CALL

@@ -98,9 +98,17 @@ func (b *builder) addTerms(condition *pg.Node) {
 		for _, term := range and.Args {
 			b.addTerms(term)
 		}
-	} else if condition != nil {
+	} else if condition != nil && !isFiller(condition) {
 		b.terms = append(b.terms, condition)
 	}
+}
+
+// isFiller recognizes true and 1 = 1, with which query builders start a condition.
+func isFiller(term *pg.Node) bool {
+	isOne := func(operand *pg.Node) bool { return operand.GetAConst().GetIval().GetIval() == 1 }
+	e := term.GetAExpr()
+	return term.GetAConst().GetBoolval().GetBoolval() ||
+		e.GetKind() == pg.A_Expr_Kind_AEXPR_OP && builtin(e.Name) == "=" && isOne(e.Lexpr) && isOne(e.Rexpr)
 }
 
 // qualifyMerged gives the columns of USING a table, without which they would be

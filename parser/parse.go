@@ -108,9 +108,14 @@ func (b *builder) learnNothing(why Why) { b.shape.Count = Count{Meaning: Nothing
 
 func (b *builder) buildSelect(query *pg.SelectStmt) (probe *pg.SelectStmt) {
 	b.shape.Count, b.shape.Calls = countOf(query)
+	limited := b.shape.Count.Meaning != CountStar
+	if inner := countedQuery(query); inner != nil && !limited {
+		query, limited = inner, true
+	}
 	b.shape.Plain = query.WithClause == nil && len(query.FromClause) > 0
 	b.readTopLevel(query.FromClause, query.WhereClause)
-	if b.shape.Count.Meaning != CountStar {
+	b.shape.AggregateNames = b.aggregateNames(query.TargetList)
+	if limited {
 		b.shape.Limit, b.shape.Offset = b.limit(query.LimitCount), b.limit(query.LimitOffset)
 	}
 	if query.Larg != nil || query.ValuesLists != nil {

@@ -42,11 +42,15 @@ type Shape struct {
 	// subqueries, other than window functions and the built-in aggregates. Count
 	// holds only if the catalog knows none as an aggregate or as set-returning.
 	Calls []Name
+	// AggregateNames are the references in the select list such as t.count. Where
+	// t has no such column, the server calls count(t), and Count does not hold.
+	AggregateNames []Column
 
 	// Relations are all the table names that the statement mentions, in
 	// subqueries too, but not the names of its CTEs.
 	Relations []Name
-	// From are the relations that the top level reads directly.
+	// From are the relations that the top level reads directly. The top level of
+	// SELECT count(*) FROM (query) is that query, if its rows are those that match.
 	From []Source
 	// Plain says that the top level is From, inner-joined and filtered by
 	// Conjuncts, and nothing else: no outer join, derived table, CTE, function
@@ -56,7 +60,7 @@ type Shape struct {
 	Conjuncts []Conjunct
 	// Groups are the keys of GROUP BY or DISTINCT.
 	Groups []Expression
-	// Limit and Offset are nil when absent.
+	// Limit and Offset are nil when absent. Under CountStar they limit the rows counted.
 	Limit, Offset *Operand
 
 	// Probe is a SELECT whose planned row count is the planner's estimate of what
@@ -86,6 +90,8 @@ type Count struct {
 	// Column is the position, from 0, of count(*) in the result row. Where the
 	// select list has a * before it, Meaning is Nothing.
 	Column int
+	// Distinct says that the groups are those of DISTINCT.
+	Distinct bool
 	// Why explains Nothing.
 	Why Why
 }

@@ -35,7 +35,7 @@ const (
 // isStructure reports whether a literal must stay; rest is what follows it.
 func (p *position) isStructure(literal sqlscan.Token, rest sqlscan.Scanner) bool {
 	switch previous := p.previous; {
-	case p.bracket.verbatim:
+	case p.bracket.verbatim, literal.Text == "1" && p.inOneEqualsOne(rest):
 		return true
 	case p.bracket.ordinals && literal.Kind == sqlscan.Number && p.startsItem():
 		next := rest.Peek()
@@ -45,9 +45,9 @@ func (p *position) isStructure(literal sqlscan.Token, rest sqlscan.Scanner) bool
 	case previous.IsMark("["):
 		return p.bracket.subscript && rest.Peek().IsMark("]")
 	case previous.IsMark("(") && literal.Kind == sqlscan.String:
-		return p.earlier.IsAny("date_trunc", "date_part", "extract")
+		return asWord(p.earlier).IsAny("date_trunc", "date_part", "extract")
 	case previous.IsMark("("):
-		return p.earlier.Is("count") && literal.Text == "1" && rest.Peek().IsMark(")")
+		return asWord(p.earlier).Is("count") && literal.Text == "1" && rest.Peek().IsMark(")")
 	case previous.Is("zone"):
 		// Not the value of: timestamp with time zone '…'.
 		return p.typeName == outsideType
@@ -56,6 +56,17 @@ func (p *position) isStructure(literal sqlscan.Token, rest sqlscan.Scanner) bool
 		return !p.earlier.Is("similar")
 	}
 	return p.previous.IsAny("escape", "default")
+}
+
+// inOneEqualsOne reports whether a 1 is either side of the filler 1 = 1.
+func (p *position) inOneEqualsOne(rest sqlscan.Scanner) bool {
+	return p.earlier.Text == "1" && p.previous.IsMark("=") || rest.AcceptMark("=") && rest.Next().Text == "1"
+}
+
+// asWord lets a function's name match after its schema.
+func asWord(name sqlscan.Token) sqlscan.Token {
+	name.Kind = sqlscan.Word
+	return name
 }
 
 func isJSONStep(token sqlscan.Token) bool {
@@ -169,7 +180,8 @@ func (p *position) opensModifiers(rest sqlscan.Scanner) bool {
 		rest.AcceptMark("-")
 		rest.Next()
 	}
-	return rest.AcceptMark(")") && (rest.Peek().Kind == sqlscan.String || p.previous.IsAny(
+	closed, next := rest.AcceptMark(")"), rest.Peek().Kind
+	return closed && (next == sqlscan.String || next == sqlscan.Param || p.previous.IsAny(
 		"numeric", "decimal", "dec", "float", "varchar", "char", "character", "nchar", "varying", "bit", "varbit",
 		"time", "timetz", "timestamp", "timestamptz", "interval", "second",
 		"current_time", "current_timestamp", "localtime", "localtimestamp"))
