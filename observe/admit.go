@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/pgfeedback/pgfeedback/internal/capture"
 	"github.com/pgfeedback/pgfeedback/internal/catalog"
@@ -20,6 +18,9 @@ import (
 func (d *delivery) admit(ctx context.Context, source *capture.Statement) (*candidate, skip.Reason) {
 	session := source.Session
 	sql, err := value.DecoderFor(session.ClientEncoding)(source.SQL)
+	if err == nil {
+		session, err = decodeNames(session)
+	}
 	if err != nil {
 		return nil, skip.Encoding
 	}
@@ -44,7 +45,7 @@ func (d *delivery) admit(ctx context.Context, source *capture.Statement) (*candi
 			return nil, d.catalogReason(db, err)
 		}
 	}
-	if reason := cmp.Or(checkTables(statement, source), d.checkCalls(ctx, statement)); reason != "" {
+	if reason := cmp.Or(checkTables(statement, source), d.checkNames(statement, source), d.checkCalls(ctx, statement)); reason != "" {
 		return nil, reason
 	}
 	statement.Start, statement.TransactionStart = source.Start, source.TransactionStart
@@ -68,6 +69,25 @@ func (d *delivery) admit(ctx context.Context, source *capture.Statement) (*candi
 		},
 	}
 	return c, ""
+}
+
+// decodeNames returns the session with the names that its client set in UTF-8.
+func decodeNames(s *capture.Session) (*capture.Session, error) {
+	if s.ClientEncoding == "UTF8" {
+		return s, nil
+	}
+	var failure error
+	decode := func(name string) string {
+		name, err := value.DecoderFor(s.ClientEncoding)(name)
+		failure = cmp.Or(failure, err)
+		return name
+	}
+	decoded := *s
+	decoded.Role, decoded.SearchPath, decoded.TempTables = decode(s.Role), decode(s.SearchPath), nil
+	for _, name := range s.TempTables {
+		decoded.TempTables = append(decoded.TempTables, decode(name))
+	}
+	return &decoded, failure
 }
 
 func sessionOf(s *capture.Session) probe.Session {
@@ -117,98 +137,4 @@ func (d *delivery) catalogReason(db *catalog.Database, err error) skip.Reason {
 		d.trouble.catalogFailed(db.Name, err)
 		return skip.CatalogFailed
 	}
-}
-
-// checkTables finds the cases in which the client's table is not the observer's.
-func checkTables(statement *probe.Statement, source *capture.Statement) skip.Reason {
-	for _, table := range statement.Tables {
-		switch {
-		case table.System():
-			return skip.SystemTable
-		case table.Temporary:
-			return skip.TemporaryTable
-		case table.RowSecurity:
-			return skip.RowSecurity
-		case table.Rules && statement.Shape.Command != parser.Select:
-			return skip.Rewritten
-		}
-	}
-	// The server names the tables that the result came from; a function may have
-	// changed the path or made a temporary table behind our back.
-	for _, oid := range source.SourceTables {
-		if !slices.ContainsFunc(statement.Tables, func(t *catalog.Table) bool { return t.OID == oid }) {
-			return skip.UnknownSession
-		}
-	}
-	return ""
-}
-
-// checkCalls finds users' aggregates and set-returning functions, which the
-// parser cannot tell from others.
-func (d *delivery) checkCalls(ctx context.Context, statement *probe.Statement) skip.Reason {
-	for _, name := range statement.Shape.Calls {
-		function, err := statement.DB.Function(ctx, name.Name, d.since(statement.DB))
-		switch {
-		case err != nil:
-			return d.catalogReason(statement.DB, err)
-		case function.SetReturning:
-			return skip.Reason(parser.SetReturning)
-		case function.Aggregate && statement.Shape.Count.Meaning == parser.RowCount:
-			return skip.Reason(parser.Aggregate)
-		}
-	}
-	return ""
-}
-
-// count reads the result's size, undoing LIMIT and OFFSET where that is exact.
-func count(statement *probe.Statement, source *capture.Statement) (int64, Measure, skip.Reason) {
-	shape := statement.Shape
-	if shape.Count.Meaning == parser.CountStar {
-		if source.Rows != 1 || shape.Count.Column >= len(source.FirstRow) {
-			return 0, "", skip.UnclearCount
-		}
-		field := source.FirstRow[shape.Count.Column]
-		rows, ok := value.Integer(field.Value, field.Binary)
-		if !ok || rows < 0 {
-			return 0, "", skip.UnclearCount
-		}
-		return rows, Exact, ""
-	}
-	limit, limitOK := wholeOperand(statement, shape.Limit, -1)
-	offset, offsetOK := wholeOperand(statement, shape.Offset, 0)
-	rows, cut := source.Rows+offset, source.Unfinished || limit >= 0 && source.Rows >= limit
-	switch {
-	case !limitOK || !offsetOK:
-		return 0, "", skip.Reason(parser.UnclearLimit)
-	case source.Rows == 0 && offset > 0:
-		return 0, "", skip.EmptyOffset
-	case source.Rows == 0 && cut:
-		return 0, "", skip.UnclearCount
-	case cut || mayBeSpared(statement):
-		return rows, AtLeast, ""
-	case shape.Count.Meaning == parser.GroupCount:
-		return rows, Groups, ""
-	default:
-		return rows, Exact, ""
-	}
-}
-
-// mayBeSpared reports an UPDATE or DELETE from whose count a trigger can keep rows.
-func mayBeSpared(statement *probe.Statement) bool {
-	return slices.ContainsFunc(statement.Tables, func(t *catalog.Table) bool {
-		return statement.Shape.Command == parser.Update && t.BeforeUpdate || statement.Shape.Command == parser.Delete && t.BeforeDelete
-	})
-}
-
-// wholeOperand reads a LIMIT or OFFSET; NULL is the same as none.
-func wholeOperand(statement *probe.Statement, operand *parser.Operand, none int64) (int64, bool) {
-	if operand == nil || operand.Keyword == "null" {
-		return none, true
-	}
-	v := statement.Value(operand.Param)
-	if v.Form == value.Null {
-		return none, true
-	}
-	n, err := strconv.ParseInt(strings.TrimSpace(v.Text), 10, 64)
-	return n, err == nil && n >= 0
 }

@@ -18,7 +18,7 @@ const itemsTable = `CREATE TABLE items AS SELECT i AS id, i % 10 AS kind, 'name'
 
 func start(t *testing.T, setup ...string) *rig.Rig {
 	t.Helper()
-	return rig.Start(t, pgtest.NewDatabase(t, pgtest.Shared(t, testMajor()), setup...))
+	return rig.Start(t, pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), setup...))
 }
 
 // outcome runs statements and spells what came of them: each observation as
@@ -56,6 +56,13 @@ func TestWhatACountMeans(t *testing.T) {
 		`CREATE VIEW over_guarded AS TABLE guarded`,
 		`CREATE TABLE spared AS TABLE items;
 			CREATE TRIGGER same BEFORE UPDATE ON spared FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()`,
+		`CREATE TABLE parted (id int, kind int) PARTITION BY LIST (kind);
+			CREATE TABLE part0 PARTITION OF parted FOR VALUES IN (0); CREATE TABLE part1 PARTITION OF parted DEFAULT;
+			INSERT INTO parted SELECT id, kind FROM items;
+			CREATE FUNCTION odd() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN CASE WHEN NEW.id % 2 = 1 THEN NEW END; END';
+			CREATE TRIGGER odd BEFORE INSERT ON part0 FOR EACH ROW EXECUTE FUNCTION odd()`,
+		`CREATE VIEW instead AS TABLE items; CREATE TRIGGER odd INSTEAD OF UPDATE ON instead FOR EACH ROW EXECUTE FUNCTION odd()`,
+		`CREATE TABLE tallies AS SELECT id AS count FROM items`,
 		`CREATE TABLE ruled AS TABLE items; CREATE RULE keep AS ON DELETE TO ruled DO INSTEAD NOTHING`)
 	conn := r.Connect()
 	for _, c := range [][2]string{
@@ -86,6 +93,20 @@ func TestWhatACountMeans(t *testing.T) {
 		{"SELECT * FROM over_guarded", "skip row_security"},
 		{"UPDATE spared SET kind = 0 WHERE id <= 20", "18 at_least public.spared"},
 		{"DELETE FROM ruled WHERE id <= 20", "skip rewritten"},
+		{"UPDATE spared SET kind = 0 WHERE id = 1", "skip unclear_count"},
+		{"UPDATE instead SET kind = 0 WHERE id <= 20", "skip rewritten"},
+		{"UPDATE parted SET kind = 0 WHERE id <= 4", "2 at_least public.parted"},
+		{"UPDATE items SET name = name WHERE id IN (SELECT id FROM low INTERSECT SELECT id FROM spared) RETURNING id", "20 exact public.items,public.low,public.spared"},
+		{"SELECT count(name) FROM items", "skip aggregate"},
+		{"SELECT DISTINCT total(id) FROM items", "skip aggregate"},
+		{"SELECT total(id) FROM items GROUP BY kind", "10 groups public.items"},
+		{"SELECT items.count FROM items", "skip aggregate"},
+		{"SELECT tallies.count FROM tallies", "1000 exact public.tallies"},
+		{"SELECT * FROM items FETCH FIRST ROW ONLY", "1 at_least public.items"},
+		{"SELECT * FROM items ORDER BY kind FETCH FIRST 5 ROWS WITH TIES", "100 at_least public.items"},
+		{"SELECT count(*) FROM (SELECT 1 FROM items LIMIT 10) s", "10 at_least public.items"},
+		{"SELECT count(*) FROM (SELECT 1 FROM items OFFSET 10) s", "1000 exact public.items"},
+		{"SELECT count(*) FROM (SELECT 1 FROM items OFFSET 1000) s", "skip empty_after_offset"},
 		{"SELECT 1" + strings.Repeat("+1", 3000) + " FROM items WHERE id = 1", "skip too_deep"},
 	} {
 		if got := outcome(r, conn, c[0]); got != c[1] {
@@ -131,7 +152,7 @@ func TestNamesResolveAsInTheClientsSession(t *testing.T) {
 }
 
 func TestSeveralDatabasesShareFewConnections(t *testing.T) {
-	server := pgtest.Shared(t, testMajor())
+	server := pgtest.Shared(t, pgtest.ChosenMajor())
 	first := pgtest.NewDatabase(t, server, itemsTable)
 	r := rig.Start(t, first, func(o *observe.Options) { o.Connections = 1 })
 	second := pgtest.NewDatabase(t, server, `CREATE TABLE items AS SELECT 1 AS id; ANALYZE items; GRANT SELECT ON items TO PUBLIC`)
@@ -167,7 +188,7 @@ func TestPlannerIsNotAskedAboutATableThatChangedSince(t *testing.T) {
 }
 
 func TestUtilityStatementsAndHiddenValuesNeverReachTheStore(t *testing.T) {
-	db := pgtest.NewDatabase(t, pgtest.Shared(t, testMajor()),
+	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()),
 		`CREATE TABLE people AS SELECT 'needle' || i % 3 AS name FROM generate_series(1, 300) i; ANALYZE people`)
 	for _, hide := range []bool{false, true} {
 		r := rig.Start(t, db, func(o *observe.Options) { o.HideValues = hide })
@@ -178,6 +199,48 @@ func TestUtilityStatementsAndHiddenValuesNeverReachTheStore(t *testing.T) {
 		stored := storedText(t, r.Observer)
 		if strings.Contains(stored, "hunter2") || strings.Contains(stored, "needle") == hide {
 			t.Errorf("hide=%t: the store holds %q", hide, stored)
+		}
+	}
+}
+
+func TestNamesInAnotherEncodingMeanTheSameTables(t *testing.T) {
+	r := start(t, itemsTable, `CREATE SCHEMA "é" CREATE TABLE items (id int); CREATE TABLE "ø" AS TABLE items`)
+	conn := r.Connect()
+	conn.Run("SET client_encoding = LATIN1", "SET search_path = \"\xe9\", public", "CREATE TEMP TABLE \"\xf8\" ()")
+	if got, want := outcome(r, conn, "SELECT count(*) FROM items", "SELECT count(*) FROM \"\xf8\""), "0 exact é.items; skip temporary_table"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+// One simple query is one batch, so the catalog is read only after the DDL.
+func TestLaterDDLDoesNotLendACountToAnotherTable(t *testing.T) {
+	r := start(t, itemsTable, "CREATE SCHEMA a CREATE TABLE items (id int)", "CREATE SCHEMA b")
+	conn := r.Connect()
+	conn.Run("SET search_path = a, b, public")
+	for _, c := range [][2]string{
+		{"SELECT count(*) FROM items; DROP SCHEMA a CASCADE", "skip name_changed"},
+		{"SELECT count(*) FROM items; CREATE TABLE b.items (id int)", "skip name_changed"},
+		{"SELECT id FROM items; CREATE INDEX ON items (id)", "0 exact b.items"},
+		{"SELECT count(*) FROM items; DROP TABLE items", "skip name_changed"},
+		{"SELECT count(*) FROM items; CREATE TABLE other ()", "1000 exact public.items"},
+	} {
+		if got := outcome(r, conn, c[0]); got != c[1] {
+			t.Errorf("%s: got %q, want %q", c[0], got, c[1])
+		}
+	}
+}
+
+func TestPlannerIsNotAskedAboutAViewThatReadsTheSession(t *testing.T) {
+	r := start(t, itemsTable,
+		"CREATE VIEW mine AS SELECT * FROM items WHERE kind = current_setting('app.kind', true)::int; CREATE VIEW above AS TABLE mine",
+		"CREATE VIEW owned AS SELECT * FROM items WHERE current_user = 'postgres'",
+		"CREATE VIEW today AS SELECT * FROM items WHERE current_date IS NOT NULL")
+	conn := r.Connect()
+	conn.Run("SET app.kind = 3")
+	for view, want := range map[string]skip.Reason{"mine": skip.SessionState, "above": skip.SessionState, "owned": skip.SessionState, "today": ""} {
+		conn.Run("TABLE " + view)
+		if o := only(t, r.Take()); o.Unexplained != want {
+			t.Errorf("%s: unexplained %q, want %q", view, o.Unexplained, want)
 		}
 	}
 }

@@ -32,7 +32,9 @@ type delivery struct {
 	sampled bool
 	// offline holds the databases that could not be reached during this batch.
 	offline map[*catalog.Database]bool
-	tally   Coverage
+	// definedLater counts the DDL that follows the event at hand.
+	definedLater map[tableName]int
+	tally        Coverage
 }
 
 // item is an event on its way through a delivery: a candidate or a change.
@@ -120,13 +122,20 @@ func (d *delivery) observe(ctx context.Context) []Observation {
 }
 
 func (d *delivery) admitAll(ctx context.Context) []item {
+	d.definedLater = map[tableName]int{}
 	for _, event := range d.batch.Events {
 		if event.Change != nil && event.Change.Kind >= capture.Emptied {
 			d.cluster.Database(event.Change.Session.Database).Invalidate()
 		}
+		if name, ok := definedName(event); ok {
+			d.definedLater[name]++
+		}
 	}
 	items := make([]item, 0, len(d.batch.Events))
 	for _, event := range d.batch.Events {
+		if name, ok := definedName(event); ok {
+			d.definedLater[name]--
+		}
 		var it item
 		reason := skip.LearnerPanic
 		_ = d.guard(func() error {

@@ -1,20 +1,12 @@
 package observe_test
 
 import (
-	"os"
-	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/pgfeedback/pgfeedback/internal/store"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
-
-// testMajor lets CI run this package against each version of PostgreSQL.
-func testMajor() int {
-	major, _ := strconv.Atoi(os.Getenv("PGFEEDBACK_TEST_MAJOR"))
-	return major
-}
 
 // storedText is every key and value of the observer's buckets, decompressed.
 func storedText(t *testing.T, o *observe.Observer) string {

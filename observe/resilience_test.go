@@ -62,7 +62,7 @@ func TestWhatWasLearnedIsBackAfterARestart(t *testing.T) {
 }
 
 func TestWindowKeepsTheNewestAndIgnoresRedeliveries(t *testing.T) {
-	db := pgtest.NewDatabase(t, pgtest.Shared(t, testMajor()), itemsTable)
+	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), itemsTable)
 	r := rig.Start(t, db, func(o *observe.Options) { o.MaxObservations = 50 })
 	lookups := strings.Split(strings.Repeat("SELECT * FROM items WHERE id = 1\n", 40), "\n")[:40]
 	for _, sequence := range []uint64{1, 2, 2, 1, 3} {
@@ -77,7 +77,7 @@ func TestWindowKeepsTheNewestAndIgnoresRedeliveries(t *testing.T) {
 }
 
 func TestExplainsStopWhenTheBudgetIsSpent(t *testing.T) {
-	db := pgtest.NewDatabase(t, pgtest.Shared(t, testMajor()), itemsTable)
+	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), itemsTable)
 	r := rig.Start(t, db, func(o *observe.Options) { o.Budget = 0.0005 })
 	var statements []string
 	for i := range 20_000 {
@@ -97,7 +97,7 @@ func TestExplainsStopWhenTheBudgetIsSpent(t *testing.T) {
 }
 
 func TestMissingRightsAreReportedWithAGrantThatWorks(t *testing.T) {
-	db := pgtest.NewDatabase(t, pgtest.Shared(t, testMajor()), `CREATE SCHEMA "A b" CREATE TABLE "x""y" (id int)`)
+	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), `CREATE SCHEMA "A b" CREATE TABLE "x""y" (id int)`)
 	db.Conn.Run("REVOKE CONNECT ON DATABASE " + db.Name + " FROM PUBLIC")
 	r := rig.Start(t, db, func(o *observe.Options) { o.Upstream = db.URLAs(db.NewRole(), db.Server.Addr()) })
 	conn := r.Connect()
@@ -117,7 +117,7 @@ func TestMissingRightsAreReportedWithAGrantThatWorks(t *testing.T) {
 }
 
 func TestObserverRecoversFromAServerRestart(t *testing.T) {
-	server := pgtest.Start(t, pgserver.Options{Major: testMajor()})
+	server := pgtest.Start(t, pgserver.Options{Major: pgtest.ChosenMajor()})
 	r := rig.Start(t, pgtest.NewDatabase(t, server, itemsTable))
 	const query = "SELECT * FROM items WHERE kind = 1"
 	r.Connect().Run(query)

@@ -1,7 +1,6 @@
 package observe_test
 
 import (
-	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -14,6 +13,7 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/pgtest"
 	"github.com/pgfeedback/pgfeedback/internal/probe"
 	"github.com/pgfeedback/pgfeedback/internal/rig"
+	"github.com/pgfeedback/pgfeedback/internal/value"
 	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
@@ -39,20 +39,9 @@ func checkValues(t *testing.T, r *rig.Rig, o observe.Observation) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	settings, err := statement.Vet(t.Context(), time.Time{})
-	if err != nil {
-		t.Fatal(err)
-	}
-	var evaluations probe.Evaluations
-	statement.Query(&evaluations, nil)
-	results, err := statement.DB.Run(t.Context(), settings, append([]string{"SELECT count(*) FROM (" + statement.SQL() + ") q"}, evaluations.Pending...)...)
-	if err != nil || string(results[0].Value) != fmt.Sprint(o.Rows) {
-		t.Errorf("%s: the client saw %d rows, the probe %s %v %v", statement.SQL(), o.Rows, results[0].Value, results[0].Err, err)
-	}
-	evaluations.Settle(results[1:])
-	query := statement.Query(&evaluations, nil)
-	if query.Opaque {
-		t.Errorf("%s: opaque; evaluations %+v", statement.SQL(), evaluations)
+	query, probed := replay(t, statement)
+	if probed != o.Rows || query.Opaque {
+		t.Errorf("%s: the client saw %d rows, the probe has %d; opaque %t", statement.SQL(), o.Rows, probed, query.Opaque)
 		return
 	}
 	conditions := []string{"true"}
@@ -63,6 +52,24 @@ func checkValues(t *testing.T, r *rig.Rig, o observe.Observation) {
 	if got := pgtest.Value[int64](r.DB.Conn, "SELECT count(*) FROM typed WHERE "+where); got != o.Rows {
 		t.Errorf("%s: the client saw %d rows, the model's filter %s has %d", statement.SQL(), o.Rows, where, got)
 	}
+}
+
+// replay returns what the model gets of a statement, and the true size of its probe.
+func replay(t *testing.T, statement *probe.Statement) (model.Query, int64) {
+	t.Helper()
+	settings, err := statement.Vet(t.Context(), time.Time{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	var evaluations probe.Evaluations
+	statement.Query(&evaluations, nil)
+	results, err := statement.DB.Run(t.Context(), settings, append([]string{"SELECT count(*) FROM (" + statement.SQL() + ") q"}, evaluations.Pending...)...)
+	if err != nil || results[0].Err != nil {
+		t.Fatalf("%s: %v %v", statement.SQL(), err, results)
+	}
+	evaluations.Settle(results[1:])
+	rows, _ := value.Integer(results[0].Value, false)
+	return statement.Query(&evaluations, nil), rows
 }
 
 func filterSQL(column *catalog.Column, filter model.Filter) string {

@@ -49,7 +49,10 @@ type Table struct {
 	RowSecurity bool `json:"row_security"`
 	Remote      bool `json:"remote"`
 	RunsQueries bool `json:"runs_queries"`
-	// BeforeUpdate and BeforeDelete say that a trigger may spare rows that match.
+	// ReadsSession says that a view among them reads a setting or the current user.
+	ReadsSession bool `json:"reads_session"`
+	// These say that a trigger may spare rows that match.
+	BeforeInsert bool `json:"before_insert"`
 	BeforeUpdate bool `json:"before_update"`
 	BeforeDelete bool `json:"before_delete"`
 
@@ -145,6 +148,8 @@ FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace, (SELECT
 	bool_or(relrowsecurity) AS row_security, bool_or(relkind = 'f') AS remote,
 	bool_or(relkind = 'v' AND EXISTS (SELECT FROM pg_rewrite w, pg_proc f WHERE w.ev_class = p.oid
 		AND f.proname = ANY (%[3]s::name[]) AND strpos(w.ev_action::text, ':funcid ' || f.oid || ' ') > 0)) AS runs_queries,
+	bool_or(relkind = 'v' AND EXISTS (SELECT FROM pg_rewrite w WHERE w.ev_class = p.oid AND w.ev_action::text ~ (` + sessionNodes + `))) AS reads_session,
+	bool_or(relhastriggers AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = p.oid AND tgtype & 7 = 7 AND tgenabled <> 'D')) AS before_insert,
 	bool_or(relhastriggers AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = p.oid AND tgtype & 19 = 19 AND tgenabled <> 'D')) AS before_update,
 	bool_or(relhastriggers AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = p.oid AND tgtype & 11 = 11 AND tgenabled <> 'D')) AS before_delete,
 	sum(greatest(reltuples, 0)::float8) FILTER (WHERE pages IS NOT NULL) AS tuples, sum(pages) AS pages,
@@ -152,6 +157,13 @@ FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace, (SELECT
 	sum(pg_stat_get_live_tuples(oid)) AS live_rows, sum(pg_stat_get_mod_since_analyze(oid)) AS modified
 	FROM parts p) whole
 WHERE c.oid = %[1]d) t`
+
+// sessionNodes yields a pattern for the nodes of a stored query that answer
+// differently in another session. Operations 9 to 14 of SQLValueFunction are
+// current_role to current_schema; 13 is current_catalog.
+const sessionNodes = `SELECT 'SQLVALUEFUNCTION :op (9|10|11|12|14) |:funcid (' || string_agg(oid::text, '|') || ') ' FROM pg_proc
+	WHERE proname IN ('current_setting', 'current_user', 'session_user', 'getpgusername', 'current_schema', 'current_schemas',
+		'pg_has_role', 'pg_backend_pid', 'inet_client_addr')`
 
 const (
 	presentPages  = `pg_relation_size(c.oid) / current_setting('block_size')::float8`

@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -36,6 +37,13 @@ func Main(m *testing.M) {
 
 // AnyMajor lets Shared pick whichever version is installed.
 const AnyMajor = 0
+
+// ChosenMajor is the version in PGFEEDBACK_TEST_MAJOR, or else AnyMajor. It lets
+// CI run a package against each version.
+func ChosenMajor() int {
+	major, _ := strconv.Atoi(os.Getenv("PGFEEDBACK_TEST_MAJOR"))
+	return major
+}
 
 // Shared returns the package's server of a major version. Autovacuum is off,
 // so that statistics change only when a test says so.

@@ -68,7 +68,7 @@ func (s *Statement) vetObjects(template parser.Template, hazards *catalog.Hazard
 		switch table := s.Tables[i]; {
 		case table.RunsQueries || slices.Contains(hazards.Relations, table.OID):
 			return fmt.Errorf("%w: the definition of %s calls a function", ErrClientCode, table)
-		case table.Remote:
+		case table.Remote || table.ReadsSession:
 			return ErrSessionState
 		case !table.Readable:
 			return fmt.Errorf("%w: %s", ErrUnreadable, table)

@@ -16,6 +16,7 @@ const (
 	UnknownText    Reason = "unknown_text"
 	UnknownSession Reason = "unknown_session"
 	MovedCursor    Reason = "moved_cursor"
+	Uncommitted    Reason = "uncommitted"
 	Undelivered    Reason = "undelivered"
 	Unreadable     Reason = "unreadable_batch"
 )
@@ -29,6 +30,7 @@ const (
 	SystemTable     Reason = "system_table"
 	TemporaryTable  Reason = "temporary_table"
 	RowSecurity     Reason = "row_security"
+	NameChanged     Reason = "name_changed"
 	Rewritten       Reason = "rewritten"
 	UnclearCount    Reason = "unclear_count"
 	EmptyOffset     Reason = "empty_after_offset"
