@@ -7,8 +7,13 @@ import (
 	"github.com/pgfeedback/pgfeedback/synopsis"
 )
 
-// approximateMaxSteps bounds m·n, the entries of the dynamic programme.
-const approximateMaxSteps = 2_000_000
+const (
+	// approximateMaxSteps bounds m·n, the entries of the dynamic programme.
+	approximateMaxSteps = 2_000_000
+	// leastGrowth is the factor between stairs below which nearly every prefix
+	// is a stair of its own, and the work as quadratic as Optimal's.
+	leastGrowth = 1.0004
+)
 
 // stair is a stretch of prefixes whose errors are within a factor of each
 // other. Its longest prefix stands for all of them.
@@ -24,13 +29,16 @@ type stair struct {
 // only the ends of its stairs are tried as cuts. Those ends are found by
 // bisection. A large input is coarsened first, which the caveat says.
 func Approximate(points []synopsis.Point, m int, epsilon float64) (cuts Cuts, caveat string) {
-	c := coarsen(points, max(approximateMaxSteps/m, m), Flat)
+	growth, limit := math.Pow(1+epsilon, 1/float64(m)), approximateMaxSteps/m
+	if growth < leastGrowth {
+		limit = min(limit, optimalMaxCells)
+	}
+	c := coarsen(points, max(limit, m), Flat)
 	n := len(c.runs)
 	if n <= m {
 		return c.starts, c.caveat
 	}
 	sums := newPrefixSums(c.runs)
-	growth := math.Pow(1+epsilon, 1/float64(m))
 	levels := [][]stair{{{}}} // no runs cover no cells
 	for k := 1; k < m; k++ {
 		levels = append(levels, sums.staircase(levels[k-1], growth))

@@ -65,6 +65,15 @@ func TestApproximateIsWithinEpsilon(t *testing.T) {
 	})
 }
 
+func TestATinyEpsilonCoarsensLikeOptimal(t *testing.T) {
+	points := testdist.Random(optimalMaxCells+1, 1).Points()
+	for epsilon, want := range map[float64]bool{0.001: true, 0.1: false} {
+		if _, caveat := Approximate(points, 3, epsilon); (caveat != "") != want {
+			t.Errorf("epsilon %g: caveat %q", epsilon, caveat)
+		}
+	}
+}
+
 // bestOf returns the candidate of least error.
 func bestOf(points []synopsis.Point, candidates []Cuts, shape Shape) Cuts {
 	return slices.MinFunc(candidates, func(a, b Cuts) int {
