@@ -72,6 +72,14 @@ model:
   error_weight: 0.25 # how much more badly estimated executions count
   max_memory: 128MB # for each database
 
+advisor:
+  # A shape is flagged when planner and truth differ by this factor and this many rows.
+  min_q_error: 10
+  min_rows: 100
+  max_shapes: 10000 # shapes that are tracked; healthy ones go first
+  sample_rows: 1000000 # most rows of one table that `report --verify` copies
+  verify_timeout: 5m # for all the proofs of one report
+
 # A fleet. Without a role, one process relays and learns and needs no broker.
 role: "" # relay or learner
 # The NATS servers, with commas. user:password@ or token@ may precede a host.

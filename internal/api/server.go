@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 
+	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/learner"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
@@ -25,6 +26,7 @@ func Register(mux *http.ServeMux, l *learner.Learner) {
 	routes := router{mux}
 	s.statusRoutes(routes)
 	s.observationRoutes(routes)
+	s.reportRoutes(routes)
 	s.estimateRoutes(routes)
 	s.storeRoutes(routes)
 	for _, method := range []string{http.MethodGet, http.MethodPost} {
@@ -57,15 +59,23 @@ func badRequest(format string, args ...any) error {
 	return &Error{Status: http.StatusBadRequest, Message: fmt.Sprintf(format, args...)}
 }
 
+// AsError gives any error its status code.
+func AsError(err error) *Error {
+	failure, known := errors.AsType[*Error](err)
+	switch {
+	case known:
+		return failure
+	case errors.Is(err, observe.ErrNoUpstream):
+		return &Error{Status: http.StatusConflict, Message: err.Error()}
+	case errors.Is(err, advisor.ErrNoFinding):
+		return &Error{Status: http.StatusNotFound, Message: err.Error()}
+	}
+	return &Error{Status: http.StatusInternalServerError, Message: err.Error()}
+}
+
 // WriteError replies with err as JSON.
 func WriteError(w http.ResponseWriter, err error) {
-	failure, ok := errors.AsType[*Error](err)
-	if !ok {
-		failure = &Error{Status: http.StatusInternalServerError, Message: err.Error()}
-	}
-	if errors.Is(err, observe.ErrNoUpstream) {
-		failure.Status = http.StatusConflict
-	}
+	failure := AsError(err)
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(failure.Status)
 	_ = NewEncoder(w).Encode(failure)

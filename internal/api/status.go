@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 
+	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -13,11 +14,13 @@ const WaitPath = Prefix + "/wait"
 // Status is how a learner is doing.
 type Status struct {
 	observe.Status
+	Findings advisor.Counts   `json:"findings"`
+	Accuracy advisor.Accuracy `json:"accuracy"`
 }
 
 func (s server) statusRoutes(r router) {
 	r.handle(http.MethodGet, "/status", func(w http.ResponseWriter, _ *http.Request) error {
-		return WriteJSON(w, Status{Status: s.Observer.Status()})
+		return WriteJSON(w, Status{Status: s.Observer.Status(), Findings: s.Advisor.Counts(), Accuracy: s.Advisor.Trend().Accuracy})
 	})
 	r.handle(http.MethodPost, "/wait", func(w http.ResponseWriter, request *http.Request) error {
 		if err := s.Settle(request.Context()); err != nil {

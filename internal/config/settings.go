@@ -15,6 +15,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/capture"
 	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/proxy"
@@ -54,6 +55,7 @@ type Settings struct {
 	// Observe has the upstream and the data directory.
 	Observe observe.Options
 	Fleet   Fleet
+	Advisor advisor.Options
 }
 
 // Default returns the settings that config.yaml spells out.
@@ -65,6 +67,7 @@ func Default() *Settings {
 		Capture: capture.DefaultOptions(),
 		Observe: observe.DefaultOptions("", DefaultDataDir),
 		Fleet:   defaultFleet(),
+		Advisor: advisor.DefaultOptions(),
 	}
 }
 
@@ -119,6 +122,11 @@ func (s *Settings) learnerFlags(flags *pflag.FlagSet) {
 	flags.Var(Number(&model.ErrorWeight, 0, 10), "model-error-weight", "how much more badly estimated executions count")
 	flags.Var(size(&model.MaxBytes, 1<<20, 1<<40), "model-max-memory", "memory for each database's model")
 
+	flags.Var(Number(&s.Advisor.MinQError, 1.1, 1e9), "advisor-min-q-error", "factor by which an estimate must be off to be flagged")
+	flags.Var(Number(&s.Advisor.MinRows, 1, 1e15), "advisor-min-rows", "and the number of rows by which it must be off")
+	flags.Var(Number(&s.Advisor.MaxShapes, 1, 1e7), "advisor-max-shapes", "query shapes that are tracked; healthy ones go first")
+	flags.Var(Number(&s.Advisor.SampleRows, 1000, 1e9), "advisor-sample-rows", "most rows of one table that report --verify copies")
+	flags.Var(duration(&s.Advisor.VerifyTimeout, time.Second, 24*time.Hour), "advisor-verify-timeout", "limit on all the proofs of one report")
 }
 
 // Validate checks what no single flag can.
@@ -131,7 +139,7 @@ func (s *Settings) Validate() error {
 	case !s.Learning && s.Role != Standalone:
 		return errors.New("--learning=false leaves a fleet nothing to do: drop it or --role")
 	}
-	return errors.Join(s.validateFleet(), s.Proxy.Validate(), s.Capture.Validate(), s.Observe.Validate())
+	return errors.Join(s.validateFleet(), s.Proxy.Validate(), s.Capture.Validate(), s.Observe.Validate(), s.Advisor.Validate())
 }
 
 // UseLog makes the logger that the settings ask for, and hands it to every part.
@@ -143,7 +151,7 @@ func (s *Settings) UseLog(w io.Writer) *slog.Logger {
 	if s.LogFormat == "json" {
 		logger = slog.New(slog.NewJSONHandler(w, opts))
 	}
-	s.Proxy.Logger, s.Capture.Logger, s.Observe.Logger = logger, logger, logger
+	s.Proxy.Logger, s.Capture.Logger, s.Observe.Logger, s.Advisor.Logger = logger, logger, logger, logger
 	return logger
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/config"
 	"github.com/pgfeedback/pgfeedback/internal/store"
 	"github.com/pgfeedback/pgfeedback/observe"
@@ -18,6 +19,7 @@ const lockPatience = 3 * time.Second
 type Learner struct {
 	Settings *config.Settings
 	Observer *observe.Observer
+	Advisor  *advisor.Advisor
 }
 
 // Open opens the store and all that reads it.
@@ -31,12 +33,15 @@ func Open(ctx context.Context, settings *config.Settings) (*Learner, error) {
 		return nil, err
 	}
 	l := &Learner{Settings: settings, Observer: observer}
+	if l.Advisor, err = advisor.Open(observer, settings.Advisor); err != nil {
+		return nil, errors.Join(err, observer.Close())
+	}
 	return l, nil
 }
 
 // Settle returns once all that was delivered is fitted and durable.
 func (l *Learner) Settle(context.Context) error {
-	return l.Observer.Settle()
+	return errors.Join(l.Observer.Settle(), l.Advisor.Save())
 }
 
 // Forget removes all that is known of a database or a table, and returns the
@@ -46,8 +51,8 @@ func (l *Learner) Forget(selection observe.Selection) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	return removed, nil
+	return removed, l.Advisor.Forget(selection)
 }
 
 // Close saves and releases everything.
-func (l *Learner) Close() error { return l.Observer.Close() }
+func (l *Learner) Close() error { return errors.Join(l.Advisor.Close(), l.Observer.Close()) }

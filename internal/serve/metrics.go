@@ -62,6 +62,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 		if status != nil {
 			up = 1
 			learnerSamples(out, status)
+			findingSamples(out, status)
 		}
 		out.gauge("learner_up", "Whether the learner answers and has its store.", up)
 		out.counter("learner_restarts", "Times the learner's process died.", float64(c.learner.restarts.Load()))
