@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"errors"
-	"io"
 	"net"
 	"syscall"
 	"unsafe"
@@ -23,10 +22,9 @@ type end struct {
 	// backlog[sent:] is what the socket has not taken yet.
 	backlog []byte
 	sent    int
-	// allowance is how much TLS may still read from the socket for this event.
-	allowance int
-	drained   bool // nothing more will be read
-	shut      bool // nothing more can be written
+	records *records // nil: plain
+	drained bool     // nothing more will be read
+	shut    bool     // nothing more can be written
 }
 
 // duplicate returns a descriptor for a connection that outlives its Close,
@@ -62,23 +60,9 @@ func (e *end) transfer(call uintptr, p []byte) (int, syscall.Errno) {
 	}
 }
 
-// Read serves the TLS layer, which takes EAGAIN for a passing timeout.
-func (e *end) Read(p []byte) (int, error) {
-	if e.allowance <= 0 {
-		return 0, unix.EAGAIN
-	}
-	n, errno := e.transfer(unix.SYS_RECVFROM, p)
-	if e.allowance -= n; n < len(p) {
-		e.allowance = 0
-	}
-	switch {
-	case errno != 0:
-		return 0, errno
-	case n == 0:
-		return 0, io.EOF
-	}
-	return n, nil
-}
+// Read serves the TLS layer when it has used up its records. It takes EAGAIN for
+// a passing timeout.
+func (*end) Read([]byte) (int, error) { return 0, unix.EAGAIN }
 
 // Write serves the TLS layer, which cannot resume a partial write.
 func (e *end) Write(p []byte) (int, error) {
@@ -92,22 +76,23 @@ func (e *end) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// receive reads what has arrived. more says that TLS may hold further data,
-// of which epoll knows nothing.
-func (e *end) receive(buffer []byte) (data []byte, more bool) {
-	if e.link.tls == nil {
-		n, errno := e.transfer(unix.SYS_RECVFROM, buffer)
-		e.drained = n == 0 && errno != unix.EAGAIN
-		return buffer[:n], false
+// receive returns what has arrived, in the loop's buffer.
+func (e *end) receive() []byte {
+	l := e.relay.loop
+	if e.records == nil {
+		return l.buffer[:e.pull(l.buffer)]
 	}
-	for filled := 0; filled < len(buffer); {
-		n, err := e.link.tls.Read(buffer[filled:])
-		if filled += n; err != nil {
-			e.drained = e.drained || !errors.Is(err, unix.EAGAIN)
-			return buffer[:filled], false
-		}
-	}
-	return buffer, true
+	sealed := e.records.resume(l.sealed)
+	sealed = sealed[:len(sealed)+e.pull(sealed[len(sealed):cap(sealed)])]
+	data, err := e.records.open(sealed, l.buffer)
+	e.drained = e.drained || err != nil && !errors.Is(err, unix.EAGAIN)
+	return data
+}
+
+func (e *end) pull(into []byte) int {
+	n, errno := e.transfer(unix.SYS_RECVFROM, into)
+	e.drained = n == 0 && errno != unix.EAGAIN
+	return n
 }
 
 // send writes what the socket takes and keeps the rest.

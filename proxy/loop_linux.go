@@ -70,13 +70,14 @@ func (ls *loops) stop() {
 	ls.running.Wait()
 }
 
-// loop relays many sessions on one goroutine with one buffer. Its epoll is
+// loop relays many sessions on one goroutine with shared buffers. Its epoll is
 // level-triggered: whatever a read leaves behind, data or the end of the
 // stream, is reported again, so one read for each event is enough.
 type loop struct {
 	epoll, bell int
 	ends        []*end // by descriptor
-	buffer      []byte
+	// buffer holds what is being relayed, and sealed the TLS records that it came from.
+	buffer, sealed []byte
 
 	mu      sync.Mutex
 	inbox   []*relay // to be looked at; nil stops the loop
@@ -95,7 +96,7 @@ func newLoop() (*loop, error) {
 	if err := unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, bell, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(bell)}); err != nil {
 		return nil, errors.Join(err, unix.Close(epoll), unix.Close(bell))
 	}
-	return &loop{epoll: epoll, bell: bell, buffer: make([]byte, bulkReadSize)}, nil
+	return &loop{epoll: epoll, bell: bell, buffer: make([]byte, bulkReadSize+maxRecord), sealed: make([]byte, 0, bulkReadSize)}, nil
 }
 
 func (l *loop) post(r *relay) {

@@ -27,9 +27,8 @@ func TestRelayingAllocatesNothing(t *testing.T) {
 			}
 		}
 	})
-	eachEngine(t, func(t *testing.T, e engine) {
-		tap := new(counter)
-		c := dialWire(t, mockURL(e.start(t, Options{Upstream: mockURL(addr), Observer: tap}).addr))
+	measure := func(t *testing.T, r *rig, tap *counter) {
+		c := dialWire(t, mockURL(r.addr))
 		buffer := make([]byte, len(answers))
 		const runs = 300
 		allocations := testing.AllocsPerRun(runs, func() {
@@ -40,7 +39,19 @@ func TestRelayingAllocatesNothing(t *testing.T) {
 		if allocations != 0 || tap.rows != (runs+1)*9004 {
 			t.Fatalf("%v allocations for each round trip; %d rows", allocations, tap.rows)
 		}
+	}
+	eachEngine(t, func(t *testing.T, e engine) {
+		tap := new(counter)
+		measure(t, e.start(t, Options{Upstream: mockURL(addr), Observer: tap}), tap)
 	})
+	if runtime.GOOS == "linux" {
+		// This fails if crypto/tls no longer has the fields that records needs.
+		t.Run("TLS", func(t *testing.T) {
+			tap := new(counter)
+			secure := engine{}.startTLSChain(t, addr, Options{Observer: tap})
+			measure(t, engine{}.start(t, Options{Upstream: tlsURL(secure.addr), Observer: faulty{}}), tap)
+		})
+	}
 }
 
 func TestHugeMessagesStreamInConstantMemory(t *testing.T) {

@@ -17,6 +17,11 @@ type relay struct {
 }
 
 func newRelay(l *loop, s *session) (*relay, bool) {
+	clientRecords, clientOK := recordsOf(s.client.tls)
+	upstreamRecords, upstreamOK := recordsOf(s.upstream.tls)
+	if !clientOK || !upstreamOK {
+		return nil, false
+	}
 	clientFD, err := duplicate(s.client.socket.Conn)
 	if err != nil {
 		return nil, false
@@ -27,8 +32,8 @@ func newRelay(l *loop, s *session) (*relay, bool) {
 		return nil, false
 	}
 	r := &relay{loop: l, session: s}
-	r.client = end{relay: r, link: s.client, fd: clientFD}
-	r.upstream = end{relay: r, link: s.upstream, fd: upstreamFD}
+	r.client = end{relay: r, link: s.client, fd: clientFD, records: clientRecords}
+	r.upstream = end{relay: r, link: s.upstream, fd: upstreamFD, records: upstreamRecords}
 	for _, e := range []*end{&r.client, &r.upstream} {
 		e.link.close()
 		e.link.socket.stream = e
@@ -63,22 +68,17 @@ func (r *relay) handle(e *end, events uint32) {
 
 func (r *relay) forward(from *end) {
 	s := r.session
-	from.allowance = len(r.loop.buffer)
-	for more := true; more; {
-		var data []byte
-		if data, more = from.receive(r.loop.buffer); len(data) == 0 {
-			return
-		}
-		if from == &r.client {
-			// The server can start while we take notes: its reply waits for this loop.
-			r.upstream.send(data)
-			s.talk.fromClient(data)
-			s.server.counters.fromClients.Add(int64(len(data)))
-		} else {
-			s.talk.fromServer(data)
-			s.server.counters.fromServer.Add(int64(len(data)))
-			r.client.send(data)
-		}
+	switch data := from.receive(); {
+	case len(data) == 0:
+	case from == &r.client:
+		// The server can start while we take notes: its reply waits for this loop.
+		r.upstream.send(data)
+		s.talk.fromClient(data)
+		s.server.counters.fromClients.Add(int64(len(data)))
+	default:
+		s.talk.fromServer(data)
+		s.server.counters.fromServer.Add(int64(len(data)))
+		r.client.send(data)
 	}
 }
 

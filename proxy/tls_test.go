@@ -205,3 +205,14 @@ func testRecords(t *testing.T, s secured) {
 		}
 	})
 }
+
+func tlsURL(addr string) string { return strings.Replace(mockURL(addr), "disable", "require", 1) }
+
+// startTLSChain starts a proxy with TLS on both legs before a plain server. A
+// second proxy ends the upstream's TLS.
+func (e engine) startTLSChain(t *testing.T, addr string, opts Options) *rig {
+	pair := testcert.NewAuthority(t).Issue(t, "127.0.0.1")
+	opts.CertFile, opts.KeyFile = pair.CertFile, pair.KeyFile
+	opts.Upstream = tlsURL(e.start(t, Options{Upstream: mockURL(addr), CertFile: pair.CertFile, KeyFile: pair.KeyFile, Observer: faulty{}}).addr)
+	return e.start(t, opts)
+}
