@@ -66,7 +66,7 @@ store:
 model:
   synopsis: spline-greedy-merge # or any kind of `pgfeedback synopsis compare`
   budget: 1024 # stored numbers for each column
-  window: 512 # feedbacks kept for each column, column set and join
+  window: 512 # feedbacks kept for each column; column sets and joins keep twice as many
   half_life: 24h # age at which feedback counts half
   cost_weight: 0.25 # how much more slow executions count
   error_weight: 0.25 # how much more badly estimated executions count

@@ -21,6 +21,8 @@ type builder struct {
 	// set it also pins those that it lacks.
 	shared *sharedFit
 	pins   bool
+	// priors has it use the statistics alone.
+	priors bool
 
 	parts  []part
 	sides  []side
@@ -51,9 +53,13 @@ type side struct {
 }
 
 func (m *Model) newBuilder(s *spec, filters []filter, sizes []float64, shared *sharedFit) *builder {
-	b := &builder{spec: s, m: m, filters: filters, sizes: sizes, shared: shared, parts: make([]part, len(filters))}
-	for i := range filters {
-		b.parts[i] = b.measure(&filters[i])
+	return (&builder{spec: s, m: m, filters: filters, sizes: sizes, shared: shared}).measured()
+}
+
+func (b *builder) measured() *builder {
+	b.parts = make([]part, len(b.filters))
+	for i := range b.filters {
+		b.parts[i] = b.measure(&b.filters[i])
 	}
 	return b
 }
@@ -70,6 +76,9 @@ func (b *builder) pinning() *builder {
 func (b *builder) catalog(r ref) *column { return b.m.column(b.tables[r.relation], r.column) }
 
 func (b *builder) distribution(r ref) *density.Distribution {
+	if b.priors {
+		return b.catalog(r).priorDistribution()
+	}
 	if b.shared == nil {
 		return b.catalog(r).distribution()
 	}
@@ -220,10 +229,19 @@ func (b *builder) ends(p *part) (low, high float64) {
 	return low, high
 }
 
-// place says where the question lies among the others of its unit.
-func (b *builder) place() regress.Place {
-	const farthest = 3.5
-	place := make(regress.Place, len(b.parts))
+// noise says how much of an error no term can explain. The fewer of the rows a
+// question keeps, the more its count depends on a few of them.
+func (b *builder) noise(rows float64) float64 {
+	kept := solve.Clamp((rows+1)/(b.unfiltered()+1), 1e-3, 1)
+	return 0.2 - math.Log(kept)/3
+}
+
+// place says where the question, for which the regression expects so many rows,
+// lies among the others of its unit.
+func (b *builder) place(rows float64) regress.Place {
+	const farthest = 4
+	place := make(regress.Place, len(b.parts)+1)
+	place[len(b.parts)].At[0] = float32(0.3 * math.Log((rows+1)/(b.independent()+1)))
 	for i := range b.parts {
 		p, at := &b.parts[i], &place[i]
 		at.Axis = uint32(p.key())
@@ -232,7 +250,8 @@ func (b *builder) place() regress.Place {
 			low, high := b.ends(p)
 			at.At[1] = float32(0.7*p.from + 0.2*(max(low, -farthest)+farthest))
 			at.At[2] = float32(0.7*(1-p.to) + 0.2*(farthest-min(high, farthest)))
-			at.At[3] = float32(1.0 * (p.from + p.to - 1))
+			at.At[3] = float32(p.from + p.to - 1)
+			at.Cover(p.from, p.to)
 		}
 		if p.Op != density.Range {
 			at.Label = uint32(p.hash())

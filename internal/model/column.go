@@ -42,6 +42,17 @@ func (c *column) usesHints() bool {
 	return c.Stats == nil || c.table.outgrewStats() || c.unit.proofs > 0 && 20*c.unit.proofs >= c.unit.hints
 }
 
+// support counts the samples that the column is fitted to.
+func (c *column) support() int {
+	switch {
+	case c.unit == nil:
+		return 0
+	case c.usesHints():
+		return len(c.unit.samples)
+	}
+	return len(c.unit.samples) - c.unit.hints
+}
+
 // observations lists the column's samples, but for those that exclude names.
 func (m *Model) observations(c *column, exclude func(constants uint64) bool) []density.Observation {
 	u, usesHints := c.unit, c.usesHints()
@@ -96,8 +107,8 @@ func (m *Model) hint(q *question, f *Feedback, own answer, s *sample) {
 		}
 		if without, ok := m.rowsWithout(q, i); ok {
 			u := m.addHint(c, q, filter, s, f.Rows, without, flags)
-			if f.Planner > 0 && u.scores == [forms]score{} { // The column has no errors of its own to show.
-				u.tally.add(f.miss(f.Planner), f.miss(own.Rows))
+			if f.Planner > 0 && u.scores == [forms]standings{} { // The column has no errors of its own to show.
+				u.tally.add(f.miss(f.Planner), f.miss(f.Planner), f.miss(own.Rows))
 			}
 		}
 	}

@@ -8,13 +8,13 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/internal/model/density"
 	"github.com/pgfeedback/pgfeedback/internal/model/regress"
+	"github.com/pgfeedback/pgfeedback/internal/model/solve"
 )
 
 // pool is a family of units that learn from one another: the column sets of a
 // table, or all join graphs. Groupings only build on a pool.
 type pool struct {
 	units map[key]*unit
-	score score
 	backlog
 	fit   *sharedFit
 	bytes int
@@ -25,6 +25,8 @@ type pool struct {
 // keeps using them while the columns go on learning.
 type sharedFit struct {
 	weights regress.Weights
+	// scores are the units' scores, summed for each of their links.
+	scores map[key]score
 	// examples counts the samples used: each unit's latest, up to quota. Of
 	// those, recent came after their unit's last change.
 	examples, recent, quota int
@@ -54,29 +56,17 @@ func (m *Model) poolOf(s *spec) *pool {
 
 func (f *sharedFit) leftOut(u *unit) bool { return u.kind == ofGroups || len(u.samples) > f.quota }
 
-// covers reports whether the fit has seen each of q's joins or, on one table,
-// some pair of its columns.
+// covers reports whether the fit has seen one of q's joins or, on one table,
+// some pair of its filtered columns.
 func (f *sharedFit) covers(q *question) bool {
-	seen := func(a, b ref) bool {
-		_, ok := f.weights[together(a.column, b.column)]
-		return ok
+	filtered := spec{tables: q.tables, classes: q.classes}
+	for i := range q.filters {
+		filtered.columns = append(filtered.columns, q.filters[i].ref)
 	}
-	if !q.joined() {
-		for i, a := range q.filters {
-			if slices.ContainsFunc(q.filters[:i], func(b filter) bool { return seen(a.ref, b.ref) }) {
-				return true
-			}
-		}
-		return false
-	}
-	for _, class := range q.classes {
-		for _, a := range class {
-			if !slices.ContainsFunc(class, func(b ref) bool { return a != b && seen(a, b) }) {
-				return false
-			}
-		}
-	}
-	return len(q.classes) > 0
+	return f != nil && slices.ContainsFunc(filtered.links(), func(link key) bool {
+		_, seen := f.scores[link]
+		return seen
+	})
 }
 
 // members picks the units whose samples go into a shared fit, and how many of each.
@@ -96,14 +86,15 @@ func (m *Model) members(p *pool) (units []*unit, quota int) {
 		}
 		room -= len(u.samples)
 	}
-	return units, m.opts.Window
+	return units, math.MaxInt
 }
 
 func (m *Model) fitPool(p *pool, policy policy) {
 	m.refreshInputs(p, policy)
 	units, quota := m.members(p)
 	fit := &sharedFit{
-		quota: quota, columns: map[key]*density.Distribution{}, matches: map[key]float64{}, tables: map[TableID]regress.Weights{},
+		quota: quota, scores: sumScores(units),
+		columns: map[key]*density.Distribution{}, matches: map[key]float64{}, tables: map[TableID]regress.Weights{},
 	}
 	var examples []regress.Example
 	for _, u := range units {
@@ -156,7 +147,7 @@ func (m *Model) example(u *unit, s *sample, shared *sharedFit) regress.Example {
 	e.Weight, e.Doubt = m.standing(u, s)
 	b := m.newBuilder(&u.spec, s.filters, s.sizes, shared).pinning()
 	b.build(&m.design)
-	e.Design = m.design.Clone()
+	e.Design, e.Noise = m.design.Clone(), b.noise(s.rows)
 	return e
 }
 
@@ -183,10 +174,15 @@ func (m *Model) place(u *unit, s *sample) {
 	b := m.newBuilder(&u.spec, s.filters, s.sizes, c.shared).pinning()
 	b.build(&m.design)
 	m.design.Adopt(c.own)
-	miss := math.Log((s.rows + 1) / (m.design.Rows() + 1))
+	rows := m.design.Rows()
+	miss := math.Log((s.rows + 1) / (rows + 1))
 	if !s.is(atLeast) || miss > 0 {
 		weight, doubt := m.standing(u, s)
-		c.neighbours.Add(s.serial, b.place(), miss, (0.03+3.0/(s.rows+1)+20.0*doubt*doubt)/weight)
+		noise := 0.03 + 3.0/(s.rows+1) + 20.0*doubt*(doubt+miss*miss)
+		if b.joined() { // Its count hangs on fewer rows than it has.
+			noise += 0.5 * b.noise(s.rows)
+		}
+		c.neighbours.Add(s.serial, b.place(rows), miss, noise/weight)
 	}
 	m.weighFit(u, c.neighbours.Bytes()+weightBytes*len(c.own))
 }
@@ -208,5 +204,11 @@ func (m *Model) corrected(q *question, u *unit) float64 {
 		product *= size
 	}
 	// No estimate may stray beyond the tables, with room for their sizes to be wrong.
-	return min((m.design.Rows()+1)*math.Exp(1.0*c.neighbours.At(b.place()))-1, 4*max(product, b.independent()))
+	rows := m.design.Rows()
+	rows = min((rows+1)*math.Exp(c.neighbours.At(b.place(rows)))-1, 4*max(product, b.independent()))
+	if u == nil {
+		return rows
+	}
+	least, most := m.bracket(u, q, b.unfiltered())
+	return solve.Clamp(rows, least, most)
 }

@@ -3,6 +3,7 @@ package model
 import (
 	"math"
 	"slices"
+	"time"
 )
 
 // Shares of a table that were written since a sample.
@@ -93,33 +94,62 @@ func (m *Model) halfLives(s, newest *sample) float64 {
 // recall returns the sample that answered this very question, if it still holds.
 func (m *Model) recall(u *unit, q *question) *sample {
 	s := u.find(q.identity)
-	if s == nil || s.serial < u.changed || q.kind == ofTable && !s.is(atLeast) {
-		return nil
-	}
-	if m.churn(&u.spec)-s.churn > slightChurn || m.halfLives(s, u.samples[len(u.samples)-1]) > 1 {
+	if s == nil || q.kind == ofTable && !s.is(atLeast) || !m.holds(u, s, m.churn(&u.spec)) {
 		return nil
 	}
 	return s
 }
 
+// holds reports whether s can still be taken as true, with u's tables at the given churn.
+func (m *Model) holds(u *unit, s *sample, churn float64) bool {
+	return s.serial >= u.changed && churn-s.churn <= slightChurn && m.halfLives(s, u.samples[len(u.samples)-1]) <= 1
+}
+
 // explainChanges handles writes that the catalog shows only after feedback has.
 // The samples since such a change already describe the table as it is now.
 func (m *Model) explainChanges(t *table, before size) {
-	const lag = 5 // refreshes
 	churn := t.size.churn - before.churn
 	if churn < slightChurn {
 		return
 	}
 	for _, u := range t.units {
-		i := slices.Index(u.tables, t.ID)
-		first := slices.IndexFunc(u.samples, func(s *sample) bool { return s.serial >= u.changed })
-		if len(u.changedAt) == 0 || t.refreshes > u.changedAt[i]+lag || first < 1 {
-			continue
+		first := u.sinceNoticed(t, churn)
+		if t.size.live && !before.live {
+			// The size was a guess from the pages, which grow at once.
+			last := m.churn(&u.spec) - churn*float64(u.mentions(t.ID)) - slightChurn
+			first = slices.IndexFunc(u.samples, func(s *sample) bool { return s.churn > last })
 		}
-		if u.samples[first].churn-u.samples[first-1].churn < churn {
+		if first >= 0 {
 			m.resize(u, u.samples[first:], t, max(t.size.rows(), 1)/max(before.rows(), 1), churn)
 		}
 	}
+}
+
+// sinceNoticed returns the first sample after a change that u's watch has just
+// noticed and that so much churn of t would explain, or -1.
+func (u *unit) sinceNoticed(t *table, churn float64) int {
+	// An idle session takes up to ten seconds to update the counters. The catalog
+	// is read once in that time, or a hundred times.
+	const lag, fewRefreshes = 15 * time.Second, 5
+	first := slices.IndexFunc(u.samples, func(s *sample) bool { return s.serial >= u.changed })
+	if len(u.changedAt) == 0 || first < 1 || u.samples[first].churn-u.samples[first-1].churn >= churn {
+		return -1
+	}
+	refreshes := t.refreshes - u.changedAt[slices.Index(u.tables, t.ID)]
+	brief := u.samples[len(u.samples)-1].at-u.samples[first].at < lag.Milliseconds()
+	if refreshes <= fewRefreshes || brief && refreshes <= patience {
+		return first
+	}
+	return -1
+}
+
+func (s *spec) mentions(id TableID) (n int) {
+	for _, t := range s.tables {
+		if t == id {
+			n++
+		}
+	}
+	return n
 }
 
 // resize amends what samples of u say of t's size and churn at their time.
@@ -171,16 +201,13 @@ func (m *Model) reanalyzed(t *table) {
 			break
 		}
 	}
-	t.sets.score.soften()
-	if t.joins > 0 {
-		m.joins.score.soften()
-	}
 	for _, u := range t.units {
 		churn := m.churn(&u.spec)
 		outdated := len(u.samples) == 0 || churn-u.samples[len(u.samples)-1].churn >= someChurn
 		for i := range u.scores {
-			if u.scores[i].soften(); outdated || u.kind == ofShape {
-				u.scores[i] = score{}
+			u.scores[i].near.soften()
+			if u.scores[i].far.soften(); outdated || u.kind == ofShape {
+				u.scores[i] = standings{}
 			}
 		}
 		m.discard(u, func(s *sample) bool { return m.obsolete(u, s, churn-s.churn) })
@@ -212,12 +239,16 @@ func (c *column) contradicted() bool {
 	if c.unit == nil || c.Stats == nil {
 		return false
 	}
-	checked, wrong := 0, 0
+	// Within a bucket a histogram is only a guess.
+	checked, wrong, large := 0, 0, 0.05
+	if buckets := len(c.Stats.Bounds) - 1; buckets > 0 {
+		large = max(large, 4/float64(buckets))
+	}
 	for _, s := range c.unit.samples {
 		if s.is(atLeast|indirect) || s.serial < c.unit.changed || c.table.size.churn-s.churn >= someChurn {
 			continue
 		}
-		if fresh, seen := c.priorDistribution().Share(&s.filters[0].Filter), s.rows/s.sizes[0]; max(fresh, seen) > 0.05 {
+		if fresh, seen := c.priorDistribution().Share(&s.filters[0].Filter), s.rows/s.sizes[0]; max(fresh, seen) > large {
 			if checked++; max(fresh, seen) > 1.5*min(fresh, seen) {
 				wrong++
 			}

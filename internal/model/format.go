@@ -67,11 +67,12 @@ func (c *codec) table(t *table) {
 	c.within(-huge, huge, &s.unseen, &s.offset)
 	c.flag(&s.live)
 	c.flag(&s.counted)
-	c.score(&t.sets.score)
 }
 
-// score is also the entry "j", for all joins together.
-func (c *codec) score(s *score) { c.within(-huge, huge, &s.weight, &s.lead, &s.squares) }
+func (c *codec) score(s *score) {
+	c.within(0, huge, &s.weight, &s.squares)
+	c.within(-huge, huge, &s.lead)
+}
 
 func (c *codec) ref(r *ref) {
 	fixed(c, &r.column)
@@ -88,10 +89,11 @@ func (c *codec) unit(u *unit) {
 	whole(c, &u.changed)
 	whole(c, &u.used)
 	for i := range u.scores {
-		c.score(&u.scores[i])
+		c.score(&u.scores[i].near)
+		c.score(&u.scores[i].far)
 	}
 	c.within(0, huge, &u.tally.weight, &u.watch.usual, &u.watch.seen, &u.watch.odds)
-	c.within(-1, 100, &u.tally.planner, &u.tally.learned)
+	c.within(-1, 100, &u.tally.planner, &u.tally.textbook, &u.tally.learned)
 	whole(c, &u.watch.since)
 	c.check(u.kind <= ofGroups && len(u.tables) <= mostRelations && max(u.serial, u.used) < 1<<62 && max(u.changed, u.watch.since) <= u.serial)
 }

@@ -31,6 +31,8 @@ type Model struct {
 	bytes int
 	// Fitting is rationed by who waits for it: Learn, a reader, or nobody.
 	learning, reading, background allowance
+	// scoring rations the work that each feedback takes by itself.
+	scoring allowance
 
 	lookups lookups
 	store   store
@@ -63,7 +65,8 @@ const mostRows = 1e18
 
 func count(rows float64) float64 { return solve.Clamp(rows, 0, mostRows) }
 
-// Learn scores a feedback, then takes it in. It returns the estimate as it was before.
+// Learn scores a feedback, then takes it in. It returns the estimate as it was
+// before. In a flood it passes over some feedback, and may then return no Estimate.
 func (m *Model) Learn(f Feedback) Estimate {
 	m.lock()
 	defer m.unlock()
@@ -73,6 +76,9 @@ func (m *Model) Learn(f Feedback) Estimate {
 		return estimate
 	}
 	q := m.ask(&f.Query)
+	if m.sheds(q, &f) {
+		return f.deferred()
+	}
 	m.learning.earn(f.At, perFeedback)
 	m.refresh(q, m.whenDue(&m.learning))
 	own := m.answer(q, f.Planner)
@@ -81,6 +87,14 @@ func (m *Model) Learn(f Feedback) Estimate {
 		m.record(q, &f, own)
 	}
 	return before
+}
+
+// deferred is the planner's estimate, or no Estimate if that is unknown.
+func (f *Feedback) deferred() Estimate {
+	if f.Planner == 0 {
+		return Estimate{}
+	}
+	return Estimate{Rows: f.Planner, Source: FromPlanner}
 }
 
 // Estimate answers q. It gives the planner's estimate, unless that is 0 for
@@ -111,7 +125,9 @@ func (m *Model) answer(q *question, planner float64) answer {
 	var a answer
 	if u != nil {
 		u.used = m.clock
-		a.Source, a.Support = q.source(), len(u.samples)
+		if a.Source, a.Support = q.source(), len(u.samples); u.kind == ofColumn {
+			a.Support = m.columnOf(u).support()
+		}
 		if s := m.recall(u, q); s != nil && s.is(atLeast) {
 			a.atLeast = s.rows
 		} else if s != nil {
@@ -141,7 +157,7 @@ func (m *Model) borrowedSupport(q *question) (Source, int) {
 	if q.kind == ofShape {
 		return FromStatistics, 0
 	}
-	if p := m.poolOf(&q.spec); q.kind >= ofSet && p.fit != nil && p.fit.covers(q) {
+	if p := m.poolOf(&q.spec); q.kind >= ofSet && p.fit.covers(q) {
 		if len(q.tables) > 1 {
 			return FromJoin, p.fit.examples
 		}
@@ -149,9 +165,7 @@ func (m *Model) borrowedSupport(q *question) (Source, int) {
 	}
 	support := 0
 	for _, f := range q.filters {
-		if u := m.column(q.tables[f.relation], f.column).unit; u != nil {
-			support += len(u.samples)
-		}
+		support += m.column(q.tables[f.relation], f.column).support()
 	}
 	if support > 0 {
 		return FromColumn, support
@@ -162,7 +176,7 @@ func (m *Model) borrowedSupport(q *question) (Source, int) {
 // choose decides between the model's answer and the planner's.
 func (m *Model) choose(q *question, own answer, planner float64) Estimate {
 	switch {
-	case planner == 0 || m.trusts(q, own):
+	case planner == 0 || m.trusts(q, own, planner):
 		return own.Estimate
 	case own.atLeast > planner:
 		return Estimate{Rows: own.atLeast, Source: own.Source, Support: own.Support}

@@ -14,8 +14,8 @@ type Options struct {
 	Kind string
 	// Budget is how many numbers a column's synopsis may store.
 	Budget int
-	// Window is how many feedbacks are kept for each column, column set, join
-	// graph, grouping and statement shape.
+	// Window is how many feedbacks are kept for each column and statement shape;
+	// a column set, join graph or grouping keeps twice as many.
 	Window int
 	// HalfLife is the age at which a feedback counts half as much as a new one.
 	HalfLife time.Duration

@@ -25,8 +25,11 @@ const (
 	perColumnSample = 6 * time.Microsecond
 	perExample      = 100 * time.Microsecond
 	perNeighbour    = 10 * time.Microsecond
+
+	perSimpleAnswer    = 10 * time.Microsecond
+	perCorrectedAnswer = 100 * time.Microsecond
 	// perFeedback is what each feedback earns, however fast they come.
-	perFeedback = 5 * time.Microsecond
+	perFeedback = 2 * time.Microsecond
 )
 
 // allowance rations fitting to a share of the time, beyond a first burst.
@@ -46,6 +49,22 @@ func (a *allowance) earn(now time.Time, bonus time.Duration) {
 		a.spent, a.last = a.spent-now.Sub(a.last)/timeShare, now
 	}
 	a.spent = max(a.spent-bonus, 0)
+}
+
+// sheds reports whether to pass over a feedback because more are coming than can
+// be afforded. A unit that has seen few takes them all the same.
+func (m *Model) sheds(q *question, f *Feedback) bool {
+	const few = 64
+	m.scoring.earn(f.At, 0)
+	if u := m.units[q.id]; m.scoring.spent >= burst && u != nil && len(u.samples)-u.hints >= min(few, m.opts.Window) {
+		return true
+	}
+	cost := perSimpleAnswer
+	if q.kind >= ofSet {
+		cost = perCorrectedAnswer
+	}
+	m.scoring.spent = min(m.scoring.spent+cost, 2*burst)
+	return false
 }
 
 // policy says which fits to redo, and who pays. A fit that is missing is made regardless.

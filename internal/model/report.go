@@ -61,10 +61,10 @@ func (m *Model) Columns() []ColumnSummary {
 	defer m.unlock()
 	var summaries []ColumnSummary
 	for _, u := range m.units {
-		if u.kind != ofColumn || len(u.samples) == 0 {
+		if u.kind != ofColumn || m.columnOf(u).support() == 0 {
 			continue
 		}
-		summary := ColumnSummary{Table: u.tables[0], Column: m.columnOf(u).Name, Support: len(u.samples)}
+		summary := ColumnSummary{Table: u.tables[0], Column: m.columnOf(u).Name, Support: m.columnOf(u).support()}
 		if u.tally.weight > 0 {
 			summary.PlannerQError, summary.LearnedQError = math.Exp(u.tally.planner), math.Exp(u.tally.learned)
 		}

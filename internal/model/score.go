@@ -1,6 +1,7 @@
 package model
 
 import (
+	"cmp"
 	"math"
 
 	"github.com/pgfeedback/pgfeedback/internal/model/density"
@@ -20,15 +21,18 @@ func (s *score) add(lead float64) {
 	s.weight, s.lead, s.squares = keep*s.weight+1, keep*s.lead+lead, keep*s.squares+lead*lead
 }
 
-// ahead reports whether the model's lead is more than luck would explain.
-func (s *score) ahead() bool {
-	if s.weight < 1.5 {
-		return false
-	}
-	// With few executions the spread is mostly unknown; suppose some.
-	spread := s.squares - s.lead*s.lead/s.weight + 0.5/s.weight + s.squares/s.weight/s.weight
-	return s.lead > 1.5*math.Sqrt(spread)
+func (s score) plus(t score) score {
+	return score{s.weight + t.weight, s.lead + t.lead, s.squares + t.squares}
 }
+
+// luck is how large a lead could be by chance. With few executions the spread
+// is mostly unknown, so it supposes some.
+func (s score) luck() float64 {
+	return math.Sqrt(max(s.squares-s.lead*s.lead/s.weight, 0) + 0.5/s.weight + s.squares/s.weight/s.weight)
+}
+
+func (s score) ahead() bool  { return s.weight >= 1.5 && s.lead > 1.5*s.luck() }
+func (s score) behind() bool { return s.weight > 0 && s.lead < -0.5*s.luck() }
 
 // soften lets a few new executions outweigh all the old ones.
 func (s *score) soften() {
@@ -38,14 +42,22 @@ func (s *score) soften() {
 	}
 }
 
-// The scores of a unit. The planner can be right on one form and wrong on
-// another, and doing well on repeats proves nothing about new constants.
+// The forms that a unit scores apart. The planner can be right on one and wrong
+// on another, and doing well on repeats proves nothing about new constants.
 const (
 	onRanges = iota
 	onValues
 	onRepeats
 	forms
 )
+
+// standings score apart the executions on which the model and the planner nearly
+// agreed, and those on which they did not. A rare large win is thus not lost among
+// draws, and does not excuse many small losses either.
+type standings struct{ near, far score }
+
+// disagree reports whether two estimates differ by more than a few rows and by 30%.
+func disagree(a, b float64) bool { return QError(a+3, b+3) > 1.3 }
 
 func formOf(q *question, own answer) int {
 	switch {
@@ -64,55 +76,128 @@ func formOfFilter(f *filter) int {
 	return onRanges
 }
 
-// tally holds the running log q-errors that the report shows.
-type tally struct{ weight, planner, learned float64 }
+// tally holds running log q-errors over the executions that the planner was asked about.
+type tally struct{ weight, planner, textbook, learned float64 }
 
-func (t *tally) add(planner, learned float64) {
+func (t *tally) add(planner, textbook, learned float64) {
 	t.weight = t.weight*(1-1.0/memory) + 1
 	t.planner += (planner - t.planner) / t.weight
+	t.textbook += (textbook - t.textbook) / t.weight
 	t.learned += (learned - t.learned) / t.weight
 }
 
+// score notes how the model did on f. Where the planner was not asked the
+// textbook's estimate stands in for it, with its error cut by as much as the
+// planner has been better, as it is with extended statistics.
 func (m *Model) score(u *unit, q *question, f *Feedback, own answer) {
-	planner, learned := f.miss(f.Planner), f.miss(own.Rows)
-	if f.Planner == 0 || f.AtLeast && planner+learned == 0 {
+	textbook := f.Planner
+	if q.kind >= ofColumn {
+		textbook = m.textbook(q)
+	}
+	rival := cmp.Or(f.Planner, textbook)
+	planner, learned := f.miss(rival), f.miss(own.Rows)
+	switch {
+	case rival == 0 || f.AtLeast && planner+learned == 0:
 		return
+	case f.Planner > 0:
+		u.tally.add(planner, f.miss(textbook), learned)
+	case u.tally.planner < u.tally.textbook:
+		planner *= max(u.tally.planner+0.01, 0) / max(u.tally.textbook+0.01, 0.01)
 	}
-	u.scores[formOf(q, own)].add(planner - learned)
-	u.tally.add(planner, learned)
+	if s := &u.scores[formOf(q, own)]; disagree(rival, own.Rows) {
+		s.far.add(planner - learned)
+	} else {
+		s.near.add(planner - learned)
+	}
 	u.unsaved = true
-	if (q.kind == ofSet || q.kind == ofJoin) && !own.recalled {
-		m.poolOf(&q.spec).score.add(planner - learned)
-		if q.kind == ofSet {
-			m.store.sizeChanged(q.tables[0])
-		}
-		m.store.joinsChanged = m.store.joinsChanged || q.kind == ofJoin
+}
+
+// textbook estimates q as a planner does: from the statistics, with every column on its own.
+func (m *Model) textbook(q *question) float64 {
+	if q.kind == ofColumn {
+		return max(q.sizes[0]*m.column(q.tables[0], q.filters[0].column).priorDistribution().Share(&q.filters[0].Filter), 1)
 	}
+	b := (&builder{spec: &q.spec, m: m, filters: q.filters, sizes: q.sizes, priors: true}).measured()
+	if q.kind == ofGroups {
+		return b.groupsAtRandom(max(b.independent(), 1))
+	}
+	return max(b.independent(), 1)
 }
 
 // trusts reports whether the model has been doing better than the planner on
-// questions like q. While q's own unit has seen little, its relatives vouch for it.
-func (m *Model) trusts(q *question, own answer) bool {
-	const few = 8
-	var s score
+// questions like q. While q's own unit leaves that open, its relatives vouch for it.
+func (m *Model) trusts(q *question, own answer, planner float64) bool {
+	var s standings
 	if u := m.units[q.id]; u != nil {
 		s = u.scores[formOf(q, own)]
 	}
+	far, here, elsewhere := disagree(planner, own.Rows), s.near, s.far
+	if far {
+		here, elsewhere = s.far, s.near
+	}
 	switch {
 	case own.recalled:
-		return s.lead >= 0
-	case s.ahead():
+		return here.lead >= 0
+	case here.ahead():
 		return true
-	case s.weight >= few && s.lead <= 0, s.lead < -1, q.kind == ofShape:
+	case here.behind():
 		return false
 	case q.kind == ofTable:
 		return m.tables[q.tables[0]].size.counted
-	case q.kind == ofSet || q.kind == ofJoin:
-		if p := m.poolOf(&q.spec); p.score.ahead() && p.fit.covers(q) {
-			return true
+	case !far:
+		// There is little to win, so q's own unit must show some of it.
+		return here.lead > 0 && (elsewhere.ahead() || m.vouched(q))
+	}
+	return elsewhere.ahead() || m.vouched(q)
+}
+
+// links names what a spec has in common with its relatives: each join or, on one
+// table, each pair of columns.
+func (s *spec) links() (links []key) {
+	sets := s.classes
+	if !s.joined() {
+		sets = [][]ref{s.columns}
+	}
+	for _, set := range sets {
+		for i, a := range set {
+			for _, b := range set[:i] {
+				links = append(links, together(a.column, b.column))
+			}
 		}
 	}
-	return s.weight < few && m.correctsAColumn(q)
+	return links
+}
+
+// sumScores adds up, for each link, how the units that have it did where they
+// disagreed with the planner.
+func sumScores(units []*unit) map[key]score {
+	sums := map[key]score{}
+	for _, u := range units {
+		for _, link := range u.links() {
+			sums[link] = sums[link].plus(u.scores[onRanges].far)
+		}
+	}
+	return sums
+}
+
+// vouched reports whether the model has proved itself on a part of q.
+func (m *Model) vouched(q *question) bool {
+	if fit := m.joins.fit; q.joined() && fit != nil {
+		for _, link := range q.links() {
+			if fit.scores[link].ahead() {
+				return true
+			}
+		}
+	}
+	for i, a := range q.filters {
+		fit := m.tables[q.tables[a.relation]].sets.fit
+		for _, b := range q.filters[:i] {
+			if fit != nil && a.relation == b.relation && fit.scores[together(a.column, b.column)].ahead() {
+				return true
+			}
+		}
+	}
+	return m.correctsAColumn(q)
 }
 
 // correctsAColumn reports whether one of q's filters is on a column that the
@@ -124,9 +209,9 @@ func (m *Model) correctsAColumn(q *question) bool {
 		if c.unit == nil {
 			continue
 		}
-		proven := c.unit.scores[formOfFilter(f)].ahead() || c.unit.proofs > 0 && c.usesHints()
+		proven := c.unit.scores[formOfFilter(f)].far.ahead() || c.unit.proofs > 0 && c.usesHints()
 		rows := q.sizes[f.relation]
-		if proven && QError(rows*c.distribution().Share(&f.Filter), rows*c.priorDistribution().Share(&f.Filter)) > 1.5 {
+		if proven && disagree(rows*c.distribution().Share(&f.Filter), rows*c.priorDistribution().Share(&f.Filter)) {
 			return true
 		}
 	}

@@ -24,7 +24,7 @@ type size struct {
 
 // patience is how many refreshes an observed write may take to reach the
 // counters before it is taken to have been rolled back.
-const patience = 10
+const patience = 100
 
 func (s *size) rows() float64 { return count(s.catalog + s.unseen + s.offset) }
 

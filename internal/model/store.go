@@ -18,7 +18,6 @@ const pageSerials = 32
 // store is what Save still has to do, and what Load has read so far.
 type store struct {
 	catalogs, sizes map[TableID]bool
-	joinsChanged    bool
 	// saved are the tables that have entries; gone the keys to remove.
 	saved map[TableID]bool
 	gone  map[string]bool
@@ -54,8 +53,6 @@ func (s *store) unitGone(u *unit) {
 		mark(&s.gone, pageEntry(u.id, page))
 	}
 }
-
-const joinsEntry = "j"
 
 func catalogEntry(id TableID) string       { return fmt.Sprintf("c/%x", uint32(id)) }
 func tableEntry(id TableID) string         { return fmt.Sprintf("t/%x", uint32(id)) }
@@ -99,12 +96,6 @@ func (m *Model) Save(put func(key string, value []byte) error, remove func(key s
 		if err := m.saveTable(w, m.tables[id]); err != nil {
 			return err
 		}
-	}
-	if m.store.joinsChanged {
-		if err := w.write(joinsEntry, func(c *codec) { c.score(&m.joins.score) }); err != nil {
-			return err
-		}
-		m.store.joinsChanged = false
 	}
 	for _, u := range m.units {
 		if u.unsaved {
@@ -213,10 +204,6 @@ func (m *Model) load(entry string, c *codec) bool {
 	page, _ := strconv.ParseUint(second, 16, 64)
 	var keep func()
 	switch entry {
-	case joinsEntry:
-		var s score
-		c.score(&s)
-		keep = func() { m.joins.score = s }
 	case catalogEntry(TableID(id)):
 		var columns []*column
 		c.catalog(&columns)
@@ -311,7 +298,7 @@ func (m *Model) restoreUnit(u *unit, pages map[uint64][]*sample) {
 	for _, id := range u.tables {
 		m.tables[id].used = max(m.tables[id].used, u.used)
 	}
-	for len(u.samples) > m.opts.Window {
+	for len(u.samples) > m.window(u) {
 		m.remove(u, u.victim())
 		u.unsaved = true
 	}

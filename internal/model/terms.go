@@ -23,6 +23,8 @@ const (
 	tagCorrelation
 	tagOverlap
 	tagFanOut
+	tagDetail
+	tagFamily
 )
 
 // together names two things in either order.
@@ -85,6 +87,10 @@ func (b *builder) addCorrelations() {
 				continue
 			}
 			d.Add(slot, pair, 0.5)
+			// The columns of one table, and the partners of one column, tend to be alike.
+			d.Add(slot, x.id.With(tagCorrelation), 0.15)
+			d.Add(slot, y.id.With(tagCorrelation), 0.15)
+			d.Add(slot, together(b.family(x), b.family(y)).With(uint64(b.tables[x.part.relation])), 0.2)
 			if b.joined() {
 				continue
 			}
@@ -109,7 +115,7 @@ func (b *builder) addEqualities() {
 				continue
 			}
 			pair := together(p.filter.column, q.filter.column)
-			d.Add(regress.Factor, pair, 0.05)
+			d.Add(regress.Factor, pair, 0.03)
 			if p.Op == density.In && q.Op == density.In {
 				// If one column determines the other, the wider filter removes nothing.
 				d.Add(regress.Factor, pair.With(tagOverlap), -0.5*math.Log(max(p.share, q.share)))
@@ -137,9 +143,13 @@ func (b *builder) addValueShift(p *part, side int) {
 	if p.Op != density.In || len(p.Values) > most {
 		return
 	}
+	level := 0.5
+	if p.ordered { // Its correlation with the side already says most.
+		level = 0.17
+	}
 	for _, v := range p.Values {
 		weight := min(p.column.Equal(v)/max(p.column.Share(&p.Filter), 1e-300), 1)
-		b.addShift(side, p.filter.column.With(math.Float64bits(v)), shift{0.5 * weight, 0.15 * weight, 0.1 * weight})
+		b.addShift(side, p.filter.column.With(math.Float64bits(v)), shift{level * weight, 0.15 * weight, 0.1 * weight})
 	}
 	b.addShift(side, p.filter.column.With(tagValue), shift{0.1, 0.1, 0.05})
 }
@@ -163,9 +173,28 @@ func (b *builder) addShift(side int, cause key, size shift) {
 		default:
 			d.Add(slot, id, size.level)
 			d.Add(slot, id.With(tagSlope), size.slope*at)
-			d.AddCurve(slot, id.With(tagCurve), at*1.25, size.curve)
+			d.AddCurve(slot, id.With(tagCurve), at*2.0, size.curve)
+			d.AddCurve(slot, id.With(tagDetail), at*4.0, size.curve*0.3)
 		}
 	}
+}
+
+// addLevel lets one weight move both ends of a side.
+func (b *builder) addLevel(side int, id key, size float64) {
+	for i, at := range [...]float64{b.sides[side].Low, b.sides[side].High} {
+		if math.Abs(at) < regress.Open/2 {
+			b.design.Add(regress.LowEnd(side)+regress.Slot(i), id, size)
+		}
+	}
+}
+
+// family names the sides that are likely to behave as s does: counts follow
+// counts, and times follow times.
+func (b *builder) family(s *side) key {
+	if s.presence {
+		return tagFamily
+	}
+	return key(tagFamily).With(uint64(b.catalog(s.part.ref).Kind))
 }
 
 // addJoins lets each join weigh the rows of its tables unevenly, and lets the
@@ -184,7 +213,7 @@ func (b *builder) addJoins() {
 	graph := b.graph()
 	for j := range b.sides {
 		y := &b.sides[j]
-		b.addShift(j, graph.With(uint64(y.part.relation)), shift{0.1, 0.03, 0.03})
+		b.addShift(j, graph.With(uint64(y.part.relation)), shift{0.15, 0.07, 0.03})
 		for i := range j {
 			if x := &b.sides[i]; x.part != y.part {
 				pair := together(x.id.With(uint64(x.part.relation)), y.id.With(uint64(y.part.relation)))
@@ -222,12 +251,24 @@ func (b *builder) addShifts(relation uint8, cause key, size shift) {
 	for i := range b.sides {
 		if b.sides[i].part.relation == relation {
 			b.addShift(i, cause, size)
+			b.addLevel(i, cause.With(uint64(b.family(&b.sides[i]))), size.level*0.5)
 		}
 	}
 	for i := range b.parts {
-		if p := &b.parts[i]; p.relation == relation && p.Op != density.Range {
-			b.design.Add(regress.Factor, cause.With(uint64(p.valueKey())), size.level*1.0)
-			b.design.Add(regress.Factor, cause.With(uint64(p.filter.column)), size.level/2)
+		p := &b.parts[i]
+		if p.relation != relation {
+			continue
+		}
+		id := cause.With(uint64(p.filter.column))
+		if p.Op != density.Range {
+			b.design.Add(regress.Factor, id, size.level*0.3)
+		}
+		if p.Op != density.Range && !p.Point() {
+			b.design.Add(regress.Factor, cause.With(uint64(p.valueKey())), size.level)
+		}
+		// A frequent value may join unlike its neighbours.
+		for v, weight := range p.column.Dominant(&p.Filter) {
+			b.design.Add(regress.Factor, id.With(math.Float64bits(v)), size.level*weight*0.6)
 		}
 	}
 }
@@ -246,6 +287,7 @@ func (b *builder) addAcross(left, right ref) {
 				if x := &b.sides[i]; x.part.relation == from.relation {
 					pair := together(from.column.With(uint64(x.id)), to.column.With(uint64(y.id)))
 					d.Add(d.Pair(i, j), pair, 0.25)
+					d.Add(d.Pair(i, j), together(b.family(x), b.family(y)), 0.1)
 				}
 			}
 			for i := range b.parts {

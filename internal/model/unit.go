@@ -17,7 +17,7 @@ type unit struct {
 	// proofs those of them that refute the statistics.
 	values, hints, proofs int
 
-	scores [forms]score
+	scores [forms]standings
 	tally  tally
 	watch  watch
 	// changed is the serial at which the data last changed, and changedAt each
@@ -156,6 +156,14 @@ func (u *unit) find(identity key) *sample {
 	return nil
 }
 
+// window is how many samples u keeps. Questions on several columns differ in more ways.
+func (m *Model) window(u *unit) int {
+	if u.kind >= ofSet {
+		return 2 * m.opts.Window
+	}
+	return m.opts.Window
+}
+
 // valuesPerSample, times the window, bounds the listed values that a unit keeps.
 const valuesPerSample = 8
 
@@ -179,7 +187,7 @@ func (m *Model) add(u *unit, s *sample, miss float64) {
 	u.serial++
 	u.samples = append(u.samples, s)
 	m.bytes += u.account(s, 1)
-	for len(u.samples) > m.opts.Window || u.values > valuesPerSample*m.opts.Window {
+	for len(u.samples) > m.window(u) || u.values > valuesPerSample*m.opts.Window {
 		m.remove(u, u.victim())
 	}
 	for m.halfLives(u.samples[0], s) > lifetime {

@@ -9,6 +9,7 @@
 package density
 
 import (
+	"iter"
 	"math"
 	"slices"
 	"sort"
@@ -206,6 +207,28 @@ func (d *Distribution) Heavy(yield func(value, share float64) bool) {
 	}
 }
 
+// Dominant yields the values that make up a good part of what f matches, each
+// with how much larger that part is than its part of the whole column.
+func (d *Distribution) Dominant(f *Filter) iter.Seq2[float64, float64] {
+	return func(yield func(value, excess float64) bool) {
+		if f.Point() {
+			yield(f.Values[0], 1-d.Equal(f.Values[0])/max(d.Present(), 1e-12))
+			return
+		}
+		if f.Op != Range {
+			return
+		}
+		matched := d.Share(f)
+		first, _ := slices.BinarySearch(d.heavy, f.Low)
+		for i := first; i < len(d.heavy) && d.heavy[i] < f.High; i++ {
+			share := d.heavyShare(i)
+			if excess := share/matched - share/d.Present(); excess > 0.1 && !yield(d.heavy[i], excess) {
+				return
+			}
+		}
+	}
+}
+
 // Rest returns the share and the number of the values that are not heavy.
 func (d *Distribution) Rest() (share, values float64) { return d.rest, d.others }
 
@@ -244,6 +267,19 @@ func (f *Filter) Matches(v float64) bool {
 	}
 	_, listed := slices.BinarySearch(f.Values, v)
 	return f.Op != IsNull && listed == (f.Op == In)
+}
+
+// Within reports whether g is sure to accept all that f does.
+func (f *Filter) Within(g *Filter) bool {
+	switch {
+	case f.Op == IsNull || g.Op == IsNull:
+		return f.Op == g.Op
+	case f.Op == In:
+		return !slices.ContainsFunc(f.Values, func(v float64) bool { return !g.Matches(v) })
+	case g.Op == NotIn:
+		return !slices.ContainsFunc(g.Values, f.Matches)
+	}
+	return f.Op == Range && g.Op == Range && g.Low <= f.Low && f.High <= g.High
 }
 
 // Values is about how many different values there are.

@@ -140,36 +140,20 @@ func (f *fit) setVariances() {
 const sampleRows = 30_000
 
 func (f *fit) run() {
-	f.seedOutside()
+	f.start()
 	solver, gradient := solve.NewConjugate(len(f.x)), make([]float64, len(f.x))
-	rounds := int(12.0)
+	const rounds, steps = 12, 20
 	for round := range rounds {
 		f.reweigh(round)
 		from := f.cost()
 		f.downhill(gradient)
 		f.factorise()
-		step := solver.Solve(f, gradient, int(20.0))
+		step := solver.Solve(f, gradient, steps)
 		for i, s := range step {
 			step[i] = solve.Clamp(s, -8, 8)
 		}
 		if gain := solve.Descend(f.x, step, 4, from, f.cost); round >= 3 && gain < 0.02*from+0.1 {
 			return
-		}
-	}
-}
-
-// seedOutside starts the search with rows beyond the histogram's ends. From
-// none at all it could not tell that putting some there would help.
-func (f *fit) seedOutside() {
-	if !f.prior.Ranged() {
-		return
-	}
-	for i, c := range f.cells {
-		if c.outside {
-			f.x[i] = max(math.Log(f.prior.rows), 0)
-		}
-		if c.outside && c.single {
-			f.x[i] = 0
 		}
 	}
 }
@@ -181,12 +165,16 @@ func (f *fit) reweigh(round int) {
 	if round >= 2 {
 		robust = 1
 	}
+	precision := func(variance, x float64) float64 {
+		if math.Abs(x) > 2 { // A jump, such as the search may start with.
+			return 1 / (variance + 0.25*x*x)
+		}
+		return 1 / (variance + robust*0.25*x*x)
+	}
 	for i := range n {
-		own := f.x[n+i]
-		f.ownPrecision[i] = 1 / (f.ownVariance[i] + robust*0.25*own*own)
+		f.ownPrecision[i] = precision(f.ownVariance[i], f.x[n+i])
 		if i > 0 {
-			step := f.x[i] - f.x[i-1]
-			f.stepPrecision[i] = 1 / (f.stepVariance[i] + robust*0.25*step*step)
+			f.stepPrecision[i] = precision(f.stepVariance[i], f.x[i]-f.x[i-1])
 		}
 	}
 	noise := f.indirectVariance(round)
@@ -218,12 +206,20 @@ func (f *fit) indirectVariance(round int) float64 {
 	return 0.005 + min(4*solve.Quantile(squares, 0.5), 1)
 }
 
+// follows is 1 for a cell that follows the trend, and 0 for NULL, which has no neighbours.
+func (f *fit) follows(cell int) float64 {
+	if cell == len(f.cells)-1 {
+		return 0
+	}
+	return 1
+}
+
 // cost evaluates x: it sets the shares and each count's miss and slope.
 func (f *fit) cost() (cost float64) {
 	n := len(f.cells)
 	for i, c := range f.cells {
 		own := f.x[n+i]
-		f.share[i] = c.share * math.Exp(min(f.x[i]+own, 60))
+		f.share[i] = c.share * math.Exp(min(f.follows(i)*f.x[i]+own, 60))
 		f.sums[i+1] = f.sums[i] + f.share[i]
 		cost += own * own * f.ownPrecision[i]
 		if i > 0 {

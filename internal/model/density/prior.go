@@ -142,8 +142,3 @@ func (d *Distribution) findSpacing() {
 	}
 	d.spacing = narrow
 }
-
-// Beyond reports whether f is a range wholly outside what d has rows in.
-func (d *Distribution) Beyond(f *Filter) bool {
-	return f.Op == Range && d.Share(f)*d.rows < 0.5
-}

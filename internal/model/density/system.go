@@ -32,7 +32,7 @@ func (f *fit) collect(dst, marks, x []float64, sign float64) {
 		if i+1 < n {
 			next = f.stepPrecision[i+1] * (x[i+1] - x[i])
 		}
-		dst[i] = running*share + sign*(pull-next)
+		dst[i] = f.follows(i)*running*share + sign*(pull-next)
 		dst[n+i] = running*share + sign*f.ownPrecision[i]*x[n+i]
 		pull = next
 	}
@@ -52,7 +52,7 @@ func (f *fit) downhill(dst []float64) {
 func (f *fit) Multiply(dst, x []float64) {
 	n, sum := len(f.cells), 0.0
 	for i, share := range f.share {
-		sum += share * (x[i] + x[n+i])
+		sum += share * (f.follows(i)*x[i] + x[n+i])
 		f.sums[i+1] = sum
 	}
 	clear(f.marks)
@@ -81,7 +81,7 @@ func (f *fit) factorise() {
 		running += f.marks[i]
 		load := max(running*share, 0)
 		f.load[i] = 1 / (load + f.ownPrecision[i])
-		carried += load * f.ownPrecision[i] * f.load[i]
+		carried += f.follows(i) * load * f.ownPrecision[i] * f.load[i]
 		next := 0.0
 		if i+1 < n {
 			next = f.stepPrecision[i+1]
@@ -91,18 +91,20 @@ func (f *fit) factorise() {
 	}
 }
 
+// coupling is how far a cell's own part makes up for a move of its trend.
+func (f *fit) coupling(i int) float64 { return f.follows(i) * (1 - f.ownPrecision[i]*f.load[i]) }
+
 // Precondition implements solve.System.
 func (f *fit) Precondition(dst, x []float64) {
 	n, carried := len(f.cells), 0.0
 	for i := range n {
-		coupling := 1 - f.ownPrecision[i]*f.load[i]
-		carried = (x[i] - coupling*x[n+i] + f.stepPrecision[i]*carried) * f.pivot[i]
+		carried = (x[i] - f.coupling(i)*x[n+i] + f.stepPrecision[i]*carried) * f.pivot[i]
 		dst[i] = carried
 	}
 	carried = 0
 	for i := n - 1; i >= 0; i-- {
 		dst[i] += carried * f.pivot[i]
 		carried = f.stepPrecision[i] * dst[i]
-		dst[n+i] = x[n+i]*f.load[i] - (1-f.ownPrecision[i]*f.load[i])*dst[i]
+		dst[n+i] = x[n+i]*f.load[i] - f.coupling(i)*dst[i]
 	}
 }

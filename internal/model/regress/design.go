@@ -55,7 +55,7 @@ type Design struct {
 	terms []term
 }
 
-// term adds its key's weight times value to a slot. Weights are standard normal
+// term adds its key's weight times value to a slot. Weights are of order 1
 // a priori, so value includes how large an effect to expect.
 type term struct {
 	key   Key

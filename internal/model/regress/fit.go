@@ -12,15 +12,18 @@ type Example struct {
 	// Weight is 1 for an ordinary example. Doubt is the relative error to
 	// expect because the data has changed since.
 	Weight, Doubt float64
+	// Noise is how large its unexplainable error is next to the others', as a variance.
+	Noise float64
 }
 
 // fit minimises the squared errors of the examples' logarithms plus the squared
-// weights, by Gauss-Newton steps. Large errors are discounted as it goes.
+// weights, by Gauss-Newton steps. Large errors and large weights are discounted
+// as it goes: most effects are absent, and a few are strong.
 type fit struct {
 	rows []row
 	keys []Key
-	// weights and diagonal are indexed like keys.
-	weights, diagonal []float64
+	// weights, the stiffness that holds each at 0, and diagonal are indexed like keys.
+	weights, stiffness, diagonal []float64
 	slots             []float64
 	box               box
 }
@@ -44,11 +47,12 @@ func Fit(examples []Example) Weights {
 	f := newFit(examples)
 	solver, gradient := solve.NewConjugate(len(f.keys)), make([]float64, len(f.keys))
 	f.cost()
-	for round := range int(14.0) {
+	const rounds, steps = 14, 25
+	for round := range rounds {
 		f.reweigh(round)
 		from := f.downhill(gradient)
-		step := solver.Solve(f, gradient, int(25.0))
-		if gain := solve.Descend(f.weights, step, 2.0, from, f.cost); round >= 4 && gain < 0.01*from+0.01 {
+		step := solver.Solve(f, gradient, steps)
+		if gain := solve.Descend(f.weights, step, 2, from, f.cost); round >= 4 && gain < 0.01*from+0.01 {
 			break
 		}
 	}
@@ -80,13 +84,20 @@ func newFit(examples []Example) *fit {
 		}
 		f.rows[i] = r
 	}
-	f.weights, f.diagonal = make([]float64, len(f.keys)), make([]float64, len(f.keys))
+	f.weights, f.stiffness, f.diagonal = make([]float64, len(f.keys)), make([]float64, len(f.keys)), make([]float64, len(f.keys))
 	return f
+}
+
+func (f *fit) penalty() (sum float64) {
+	for i, w := range f.weights {
+		sum += w * w * f.stiffness[i]
+	}
+	return sum
 }
 
 // cost evaluates the weights, and sets each row's miss and slopes.
 func (f *fit) cost() float64 {
-	cost := solve.Dot(f.weights, f.weights)
+	cost := f.penalty()
 	for i := range f.rows {
 		r := &f.rows[i]
 		d := &r.Design
@@ -114,33 +125,40 @@ func (f *fit) cost() float64 {
 // reweigh sets the noise by the errors that are left. It starts high and falls,
 // so that the broad effects are found before the fine ones.
 func (f *fit) reweigh(round int) {
+	for i, w := range f.weights {
+		f.stiffness[i] = 1 / (0.35 + 0.3*w*w)
+	}
 	squares := make([]float64, 0, len(f.rows))
 	for _, r := range f.rows {
 		if r.Rows > 0 && !r.AtLeast && r.Doubt < 0.1 {
-			squares = append(squares, r.miss*r.miss)
+			squares = append(squares, r.miss*r.miss/r.Noise)
 		}
 	}
-	noise := 0.003 + min(2.0*solve.Quantile(squares, 0.5), 0.5) + 0.5/float64(int(1)<<(2*round))
+	floor, noise := 0.001+0.5/float64(int(1)<<(2*round)), min(2.0*solve.Quantile(squares, 0.5), 0.5)
 	for i := range f.rows {
 		r := &f.rows[i]
-		doubt := min(r.Doubt, 1)
-		r.precision = r.Weight / (noise + 0.5/(r.Rows+1) + 1.0*doubt*doubt + (0.2+10.0*doubt)*r.miss*r.miss)
+		// An outdated example that is far off gives way altogether.
+		doubt, square := min(r.Doubt, 1), r.miss*r.miss
+		tail := 0.2 + doubt*(10+100*square)
+		if r.Rows == 0 { // How far off a prediction is from 0 is a matter of convention.
+			tail += 0.6
+		}
+		r.precision = r.Weight / (floor + (noise+0.002)*r.Noise + 0.5/(r.Rows+1) + doubt*doubt + tail*square)
 	}
 }
 
 // downhill sets dst to minus half the gradient, and returns the cost.
 func (f *fit) downhill(dst []float64) float64 {
-	diag := 0.1
-	cost := solve.Dot(f.weights, f.weights)
+	cost := f.penalty()
 	for i, w := range f.weights {
-		dst[i], f.diagonal[i] = -w, 1
+		dst[i], f.diagonal[i] = -w*f.stiffness[i], f.stiffness[i]
 	}
 	for _, r := range f.rows {
 		cost += r.miss * r.miss * r.precision
 		for _, e := range r.entries {
 			slope := float64(e.slope)
 			dst[e.weight] -= r.precision * r.miss * slope
-			f.diagonal[e.weight] += diag * r.precision * slope * slope
+			f.diagonal[e.weight] += 0.1 * r.precision * slope * slope
 		}
 	}
 	return cost
@@ -148,7 +166,9 @@ func (f *fit) downhill(dst []float64) float64 {
 
 // Multiply implements solve.System.
 func (f *fit) Multiply(dst, x []float64) {
-	copy(dst, x)
+	for i, stiffness := range f.stiffness {
+		dst[i] = stiffness * x[i]
+	}
 	for i := range f.rows {
 		entries, sum := f.rows[i].entries, 0.0
 		for _, e := range entries {

@@ -9,13 +9,72 @@ import (
 // in order of Axis.
 type Place []Position
 
-// Position is what a query asks of one column. The zero value of At stands for
-// no filter.
+// Position is what a query asks of one column.
 type Position struct {
 	Axis uint32
 	// Label tells values apart that have no order; equal labels are one value.
 	Label uint32
-	At    [4]float32
+	// At are coordinates, which would be 0 without the filter.
+	At [4]float32
+	// from and to are the stretch of the column's rows, between 0 and 1, and
+	// whole is its covariance with the whole column. Without order they are 0.
+	from, to, whole float32
+}
+
+// Cover says which stretch of its column's rows, between 0 and 1, p takes in.
+func (p *Position) Cover(from, to float64) {
+	lack := max(0.005-(to-from), 0) / 2
+	p.from, p.to = float32(from-lack), float32(to+lack)
+	p.whole = float32(p.overlap(&Position{to: 1}))
+}
+
+// overlap is the covariance of the averages, over the two stretches, of a noise
+// that has detail at every scale (fractional Gaussian noise).
+func (p *Position) overlap(q *Position) float64 {
+	g := func(a, b float32) float64 {
+		gap := math.Abs(float64(a) - float64(b))
+		return gap * math.Sqrt(gap)
+	}
+	return (g(p.to, q.from) + g(p.from, q.to) - g(p.to, q.to) - g(p.from, q.from)) / float64(2*(p.to-p.from)*(q.to-q.from))
+}
+
+// covariance is how alike two filters on one column are in what sets their rows apart.
+func (p *Position) covariance(q *Position) float64 {
+	switch {
+	case p.to > 0 && q.to > 0:
+		return 0.3 * (p.overlap(q) - float64(p.whole*q.whole))
+	case p.Label == q.Label && p.Label != 0:
+		return 1.0
+	}
+	return 0
+}
+
+// similarity is the covariance of the errors at two places. One part takes an
+// error to be the average, over the query's box, of an error in the density; the
+// other only that queries with close coordinates err alike.
+func similarity(a, b Place) float64 {
+	var none Position
+	var squares float32
+	product, sum := 1.0, 0.0
+	for len(a) > 0 || len(b) > 0 {
+		p, q := &none, &none
+		switch {
+		case len(b) == 0 || len(a) > 0 && a[0].Axis < b[0].Axis:
+			p, a = &a[0], a[1:]
+		case len(a) == 0 || b[0].Axis < a[0].Axis:
+			q, b = &b[0], b[1:]
+		default:
+			p, q, a, b = &a[0], &b[0], a[1:], b[1:]
+			c := p.covariance(q)
+			product, sum = product*(1+c), sum+c
+		}
+		d0, d1, d2, d3 := p.At[0]-q.At[0], p.At[1]-q.At[1], p.At[2]-q.At[2], p.At[3]-q.At[3]
+		if squares += d0*d0 + d1*d1 + d2*d2 + d3*d3; p.Label != q.Label {
+			squares += 0.5
+		}
+	}
+	near := 1 / (1 + 2.0*float64(squares))
+	return 0.5*near*near + 1.0*(product-1-sum) + 0.12*sum
 }
 
 // Neighbours interpolates errors by Gaussian-process regression over the few
@@ -26,16 +85,17 @@ type Neighbours struct {
 }
 
 type point struct {
-	place           Place
-	id              uint64
+	place Place
+	id    uint64
+	// variance is the error's, noise included.
 	error, variance float32
 }
 
-const nearest = 20
+const nearest = 24
 
 // Add records the error at a place, and how noisy it is next to the errors' own spread.
-func (n *Neighbours) Add(id uint64, place Place, miss, variance float64) {
-	n.points = append(n.points, point{place, id, float32(miss), float32(variance)})
+func (n *Neighbours) Add(id uint64, place Place, miss, noise float64) {
+	n.points = append(n.points, point{place, id, float32(miss), float32(similarity(place, place)*(1+0.02) + noise)})
 	n.positions += len(place)
 }
 
@@ -51,76 +111,52 @@ func (n *Neighbours) Remove(id uint64) {
 }
 
 // Bytes is about the memory that n holds.
-func (n *Neighbours) Bytes() int { return 40*cap(n.points) + 24*n.positions }
+func (n *Neighbours) Bytes() int { return 40*cap(n.points) + 40*n.positions }
 
-// squaredDistance may stop counting once it is past limit.
-func squaredDistance(a, b Place, limit float32) (sum float32) {
-	var none Position
-	for (len(a) > 0 || len(b) > 0) && sum < limit {
-		p, q := &none, &none
-		switch {
-		case len(b) == 0 || len(a) > 0 && a[0].Axis < b[0].Axis:
-			p, a = &a[0], a[1:]
-		case len(a) == 0 || b[0].Axis < a[0].Axis:
-			q, b = &b[0], b[1:]
-		default:
-			p, q, a, b = &a[0], &b[0], a[1:], b[1:]
-		}
-		d0, d1, d2, d3 := p.At[0]-q.At[0], p.At[1]-q.At[1], p.At[2]-q.At[2], p.At[3]-q.At[3]
-		if sum += d0*d0 + d1*d1 + d2*d2 + d3*d3; p.Label != q.Label {
-			sum += labelGap
-		}
-	}
-	return sum
-}
-
-var labelGap = float32(0.5)
-var smooth = 1.0
-
-func similarity(squaredDistance float32) float64 {
-	d := math.Sqrt(float64(squaredDistance))
-	return (1 + smooth*d) * math.Exp(-d*(1+smooth))
+// neighbour is a point with its similarity to a place, and how much it tells of that.
+type neighbour struct {
+	*point
+	similarity, worth float64
 }
 
 // At is the error to expect at a place. It fades to 0 far from all that was seen.
 func (n *Neighbours) At(place Place) float64 {
-	var near [nearest]*point
-	var gaps [nearest]float32
-	count, limit := 0, float32(25)
+	var near [nearest]neighbour
+	count := 0
 	for i := len(n.points) - 1; i >= 0; i-- {
-		gap := squaredDistance(place, n.points[i].place, limit)
-		if gap >= limit {
+		p := &n.points[i]
+		s := similarity(place, p.place)
+		worth := s * math.Abs(s) / float64(p.variance)
+		if count == nearest && !(worth > near[nearest-1].worth) {
 			continue
 		}
 		count = min(count+1, nearest)
 		at := count - 1
-		for ; at > 0 && gaps[at-1] > gap; at-- {
-			near[at], gaps[at] = near[at-1], gaps[at-1]
+		for ; at > 0 && near[at-1].worth < worth; at-- {
+			near[at] = near[at-1]
 		}
-		if near[at], gaps[at] = &n.points[i], gap; count == nearest {
-			limit = gaps[nearest-1]
-		}
+		near[at] = neighbour{p, s, worth}
 	}
-	return interpolate(near[:count], gaps[:count])
+	return interpolate(near[:count])
 }
 
 // interpolate returns kᵀK⁻¹e, where K = LLᵀ holds the similarities among the
 // points, k theirs to the place, and e their errors.
-func interpolate(points []*point, gaps []float32) (expected float64) {
+func interpolate(points []neighbour) (expected float64) {
 	var lower [nearest][nearest]float64
 	var toPlace, errors [nearest]float64
 	for i, p := range points {
 		row := &lower[i]
-		variance, k, e := 1+float64(p.variance), similarity(gaps[i]), float64(p.error)
+		variance, k, e := float64(p.variance), p.similarity, float64(p.error)
 		for j := range i {
-			sum := similarity(squaredDistance(p.place, points[j].place, math.MaxFloat32))
+			sum := similarity(p.place, points[j].place)
 			for l := range j {
 				sum -= row[l] * lower[j][l]
 			}
 			row[j] = sum / lower[j][j]
 			variance, k, e = variance-row[j]*row[j], k-row[j]*toPlace[j], e-row[j]*errors[j]
 		}
-		row[i] = math.Sqrt(max(variance, 1e-4))
+		row[i] = math.Sqrt(max(variance, float64(p.variance)/100))
 		toPlace[i], errors[i] = k/row[i], e/row[i]
 		expected += toPlace[i] * errors[i]
 	}

@@ -12,21 +12,26 @@ import (
 // Generator draws one query.
 type Generator func(*rand.Rand, Database) model.Query
 
-// Draw returns queries that each match some row, with their true counts.
+// Draw returns queries with their true counts, of which at most the share empties is 0.
 // Queries in seen are passed over, and those drawn are added to it.
-func Draw(g Generator, r *rand.Rand, db Database, n int, seen map[string]bool) []model.Feedback {
+func Draw(g Generator, r *rand.Rand, db Database, n int, empties float64, seen map[string]bool) []model.Feedback {
 	var drawn []model.Feedback
-	for len(drawn) < n {
+	for empty := 0; len(drawn) < n; {
 		q := g(r, db)
 		sql := db.SQL(q)
 		if seen[sql] {
 			continue
 		}
 		seen[sql] = true
-		if rows := db.Count(q); rows > 0 {
-			q.Constants = r.Uint64()
-			drawn = append(drawn, model.Feedback{Query: q, Rows: rows})
+		rows := db.Count(q)
+		if rows == 0 {
+			if float64(empty+1) > empties*float64(len(drawn)) {
+				continue
+			}
+			empty++
 		}
+		q.Constants = r.Uint64()
+		drawn = append(drawn, model.Feedback{Query: q, Rows: rows})
 	}
 	return drawn
 }
@@ -101,6 +106,24 @@ func Anywhere(r *rand.Rand, c *Column, row int) model.Filter {
 	return between(c, min(a, b), max(a, b))
 }
 
+// Trimming draws ranges that cut little off a column's ends, from a ten-thousandth
+// to a third of its rows. In a join those few rows may be most of the result.
+func Trimming(r *rand.Rand, c *Column, row int) model.Filter {
+	sorted, distinct := c.ordered()
+	if c.Type == Text || len(distinct) < 10 {
+		return Equal(r, c, row)
+	}
+	cut := func() int { return int(float64(len(sorted)) * math.Pow(3000, r.Float64()) / 10_000) }
+	low, high := sorted[cut()], sorted[len(sorted)-1-cut()]
+	switch r.IntN(3) {
+	case 0:
+		low = math.Inf(-1)
+	case 1:
+		high = math.Inf(1)
+	}
+	return between(c, low, high)
+}
+
 // Equal asks for the row's value.
 func Equal(r *rand.Rand, c *Column, row int) model.Filter {
 	return model.Filter{Column: c.Name, Op: model.In, Values: []model.Value{c.value(c.near(r, row))}}
@@ -139,7 +162,7 @@ func Grouped(g Generator, keys ...string) Generator {
 
 // Joining draws one of the graphs, each like "a.x=b.y b.z=c.x", and from one up
 // to most filters on any of its tables' filterable columns.
-func Joining(filterable map[string]string, most int, graphs ...string) Generator {
+func Joining(filterable map[string]string, filterer Filterer, most int, graphs ...string) Generator {
 	return func(r *rand.Rand, db Database) (q model.Query) {
 		var candidates []model.ColumnRef
 		refer := func(name string) model.ColumnRef {
@@ -160,7 +183,7 @@ func Joining(filterable map[string]string, most int, graphs ...string) Generator
 		for _, i := range r.Perm(len(candidates))[:min(1+r.IntN(most), len(candidates))] {
 			relation := &q.Relations[candidates[i].Relation]
 			t := db[relation.Table]
-			relation.Filters = append(relation.Filters, Anywhere(r, t.Column(candidates[i].Column), r.IntN(t.Rows())))
+			relation.Filters = append(relation.Filters, filterer(r, t.Column(candidates[i].Column), r.IntN(t.Rows())))
 		}
 		return q
 	}

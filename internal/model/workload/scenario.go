@@ -21,11 +21,16 @@ type Scenario struct {
 
 	Queries   Generator
 	Feedbacks int
+	// Empty lets test queries match no row. Those for training always may.
+	Empty bool
 	// Goal is the q-error aimed for; its zero value aims for the planner's.
 	Goal Errors
 	// Extended lists the table and the column sets that extended statistics could serve.
 	Extended map[string][]string
 }
+
+// empties is the largest share of queries that match no row.
+const empties = 0.1
 
 // Recovery is how many feedbacks follow a shift.
 const Recovery = 100
@@ -46,12 +51,15 @@ func (s *Scenario) Shifts() bool { return s.Shifted != Part{} }
 // test on. No query occurs twice.
 func (s *Scenario) Split(seed uint64, tests int) (train, recovery, test []model.Feedback) {
 	r, seen, db := rand.New(rand.NewPCG(seed, 2)), map[string]bool{}, s.At(s.Live)
-	train = Draw(s.Queries, r, db, s.Feedbacks, seen)
+	train = Draw(s.Queries, r, db, s.Feedbacks, empties, seen)
 	if s.Shifts() {
 		db = s.At(s.Shifted)
-		recovery = Draw(s.Queries, r, db, Recovery, seen)
+		recovery = Draw(s.Queries, r, db, Recovery, empties, seen)
 	}
-	return train, recovery, Draw(s.Queries, r, db, tests, seen)
+	if s.Empty {
+		return train, recovery, Draw(s.Queries, r, db, tests, empties, seen)
+	}
+	return train, recovery, Draw(s.Queries, r, db, tests, 0, seen)
 }
 
 // Errors are quantiles of the q-error.
@@ -84,7 +92,7 @@ func ShopScenarios(db Database) []Scenario {
 	joins := Joining(map[string]string{
 		"customers": "joined points tier age", "orders": "created total quantity status", "items": "paid",
 		"products": "category price rating", "tickets": "priority opened",
-	}, 4,
+	}, Anywhere, 4,
 		"orders.customer_id=customers.id", "items.order_id=orders.id", "items.product_id=products.id", "tickets.customer_id=customers.id",
 		"orders.customer_id=customers.id items.order_id=orders.id", "orders.customer_id=customers.id tickets.customer_id=customers.id",
 		"items.order_id=orders.id items.product_id=products.id", "orders.customer_id=customers.id items.order_id=orders.id items.product_id=products.id")
@@ -127,12 +135,17 @@ func StatsScenarios(db Database) []Scenario {
 		"posts": "posttypeid creationdate score viewcount answercount commentcount favoritecount",
 	}
 	const owner, badge, link = "posts.owneruserid=users.id ", "badges.userid=users.id ", "postlinks.postid=posts.id "
-	joins := Joining(filterable, 4, owner, badge, link, "tags.excerptpostid=posts.id "+owner,
-		owner+badge, link+owner, "postlinks.relatedpostid=posts.id "+owner, link+owner+badge)
+	graphs := []string{
+		owner, badge, link, "tags.excerptpostid=posts.id " + owner,
+		owner + badge, link + owner, "postlinks.relatedpostid=posts.id " + owner, link + owner + badge,
+	}
+	joined := map[string][]string{"posts": {filterable["posts"]}, "users": {filterable["users"]}}
 	scenarios := []Scenario{
 		{Name: "stale", Changing: "posts", Analyzed: Part{0, 70}, Live: Part{0, 100}, Queries: On("posts", ranges, "creationdate"), Feedbacks: 200, Goal: goalStale},
 		{Name: "correlated", Queries: On("posts", Fitting, sets...), Feedbacks: 1000, Goal: goalCorrelated, Extended: map[string][]string{"posts": sets}},
-		{Name: "joins", Queries: joins, Feedbacks: 300, Goal: goalJoins, Extended: map[string][]string{"posts": {filterable["posts"]}, "users": {filterable["users"]}}},
+		{Name: "independent_bounds", Queries: On("posts", Anywhere, sets...), Feedbacks: 1000, Goal: goalCorrelated, Extended: map[string][]string{"posts": sets}},
+		{Name: "joins", Queries: Joining(filterable, Anywhere, 4, graphs...), Feedbacks: 300, Goal: goalJoins, Extended: joined},
+		{Name: "trimmed_joins", Queries: Joining(filterable, Trimming, 7, graphs...), Feedbacks: 300, Goal: goalJoins, Extended: joined},
 		{
 			Name: "groups", Queries: Grouped(On("posts", ranges, "creationdate", "viewcount"), "owneruserid"), Feedbacks: 200, Goal: goalGroups,
 			Extended: map[string][]string{"posts": {"creationdate owneruserid", "viewcount owneruserid"}},
