@@ -44,7 +44,7 @@ func (f Feedback) validate() error {
 
 // Refit returns the spline whose range densities fit the feedback best by least
 // squares. Bounds, lines and the densities for grouping stay as they are, so
-// the result stores one more number a bucket. A density that would be negative is zero.
+// the result stores one more number a bucket. No density is made negative.
 func (s *Spline) Refit(feedback []Feedback) (*Spline, error) {
 	rows, err := s.bucketRows()
 	if err != nil {
@@ -67,10 +67,11 @@ func (s *Spline) Refit(feedback []Feedback) (*Spline, error) {
 	if !factors.Factorize(normal) {
 		return nil, errors.New("refit densities: the weights are too large to solve for; scale them down")
 	}
-	if err := factors.SolveVecTo(rows, target); err != nil {
+	var covariance mat.SymDense
+	if err := cmp.Or(factors.SolveVecTo(rows, target), factors.InverseTo(&covariance)); err != nil {
 		return nil, fmt.Errorf("refit densities: %w", err)
 	}
-	return s.withRows(rows), nil
+	return s.withRows(withoutNegatives(rows, &covariance)), nil
 }
 
 // Refitter reaches the result of [Spline.Refit] one feedback at a time, by
@@ -105,8 +106,9 @@ func (r *Refitter) Observe(f Feedback) error {
 	return nil
 }
 
-// Spline returns the fit to all feedback so far.
-func (r *Refitter) Spline() *Spline { return r.base.withRows(r.rows) }
+// Spline returns the fit to all feedback so far. It takes O(m²), and as much
+// again for each density that has to be held at zero.
+func (r *Refitter) Spline() *Spline { return r.base.withRows(withoutNegatives(r.rows, r.covariance)) }
 
 // bucketRows returns the unknowns of a refit. A bucket's rows are proportional
 // to its range density, and unlike it are on one scale in all buckets.
@@ -132,7 +134,7 @@ func (s *Spline) withRows(rows *mat.VecDense) *Spline {
 	list := s.table.Buckets()
 	for i := range list {
 		// A bucket whose line is nowhere above zero cannot be made to hold rows.
-		if want, unscaled := max(rows.AtVec(i), 0), s.table.UnscaledRows(i); unscaled > want*1e-100 {
+		if want, unscaled := rows.AtVec(i), s.table.UnscaledRows(i); unscaled > want*1e-100 {
 			list[i].Scale = want / unscaled
 		}
 	}

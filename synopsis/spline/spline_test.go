@@ -112,13 +112,43 @@ func TestRefitLearnsGrowthAndLeavesTheRestAlone(t *testing.T) {
 	}
 }
 
+func TestNoChangeOfOneDensityImprovesARefit(t *testing.T) {
+	var emptied int
+	for seed := range uint64(20) {
+		s, noise := mustBuild(t, testdist.Random(200, seed), 60, Options{}), rand.New(rand.NewPCG(seed, 1))
+		feedback := randomFeedback(40, seed, func(float64, float64) float64 { return 5000 * noise.Float64() })
+		refitter, _ := NewRefitter(s)
+		for _, f := range feedback {
+			_ = refitter.Observe(f)
+		}
+		batch, _ := s.Refit(feedback)
+		for _, fitted := range []*Spline{batch, refitter.Spline()} {
+			for i, b := range fitted.Buckets() {
+				slope := priorWeight * (b.Rows - s.Buckets()[i].Rows)
+				for _, f := range feedback {
+					slope += f.Weight * s.table.Share(i, f.Low, f.High) * (fitted.Range(f.Low, f.High) - f.Rows)
+				}
+				if slope < -1e-3 || (slope > 1e-3 && b.Rows > 0) {
+					t.Fatalf("seed %d: the error has slope %g in bucket %d of %g rows", seed, slope, i, b.Rows)
+				}
+				if b.Rows == 0 {
+					emptied++
+				}
+			}
+		}
+	}
+	if emptied == 0 {
+		t.Error("no density was held at zero")
+	}
+}
+
 func TestRefitWeighsFeedbackAndNeverGoesNegative(t *testing.T) {
 	s := mustBuild(t, testdist.Series(5, 5, 5, 50, 50, 50, 9, 9, 9), 12, Options{Method: Optimal})
 	fitted, err := s.Refit([]Feedback{{1, 3, 100, 3}, {1, 3, 200, 1}})
 	if err != nil || math.Abs(fitted.Range(1, 3)-125) > 0.1 || !testdist.Near(fitted.Range(4, 9), 177) {
 		t.Errorf("%v, %v", fitted.Buckets(), err)
 	}
-	if fitted, _ = s.Refit([]Feedback{{1, 3, 100, 0}, {1, 6, 10, 0}}); fitted.Buckets()[1].Rows != 0 {
+	if fitted, _ = s.Refit([]Feedback{{1, 3, 100, 0}, {1, 6, 10, 0}}); fitted.Buckets()[1].Rows != 0 || math.Abs(fitted.Range(1, 3)-55) > 0.1 {
 		t.Errorf("contradictory feedback gave %v", fitted.Buckets())
 	}
 	for _, bad := range []Feedback{{2, 1, 1, 0}, {1, 2, math.NaN(), 0}, {1, 2, 1, -1}} {
