@@ -58,10 +58,14 @@ type experiment struct {
 	scores map[trial]scores
 }
 
-func measure(name string, columns []*compare.Column) (experiment, error) {
+// measure tries the table's budget, and the others too for what is to be drawn.
+func measure(name string, columns []*compare.Column, drawn bool) (experiment, error) {
 	e := experiment{name, map[trial]scores{}}
 	for _, v := range variants() {
 		for _, budget := range budgets {
+			if budget != tableBudget && (!drawn || !slices.Contains(plotted, kinds.Kind(v.name))) {
+				continue
+			}
 			var mean scores
 			for seed, column := range columns {
 				v.options.Seed = uint64(seed)

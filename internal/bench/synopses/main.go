@@ -4,6 +4,7 @@
 package main
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"log"
@@ -11,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 
 	"github.com/pgfeedback/pgfeedback/internal/chart"
 	"github.com/pgfeedback/pgfeedback/internal/compare"
@@ -20,6 +22,9 @@ import (
 )
 
 var statsColumns = []string{"posts.Score", "posts.ViewCount", "posts.CreationDate", "posts.OwnerUserId", "users.Reputation", "users.UpVotes", "badges.Date"}
+
+// drawnColumns is how many of statsColumns are plotted.
+const drawnColumns = 4
 
 func main() {
 	stats := flag.String("stats", "", "`DIR` with the gzipped CSV files of STATS; without it, only random data")
@@ -35,26 +40,23 @@ func run(stats, out string) error {
 	if err != nil {
 		return err
 	}
-	random, err := measure("random", columns)
+	random, err := measure("random", columns, true)
 	if err != nil {
 		return err
 	}
 	all := []experiment{random}
 	plots := map[string][]byte{"synopses-random.svg": chart.Document("", 2, random.charts()...)}
-	var panels []chart.Chart
-	for i := 0; stats != "" && i < len(statsColumns); i++ {
-		column, err := readColumn(stats, statsColumns[i])
+	if stats != "" {
+		measured, err := measureStats(stats)
 		if err != nil {
 			return err
 		}
-		e, err := measure(statsColumns[i], []*compare.Column{column})
-		if err != nil {
-			return err
-		}
-		if all = append(all, e); i < 4 {
+		var panels []chart.Chart
+		for _, e := range measured[:drawnColumns] {
 			panels = append(panels, e.charts()...)
-			plots["synopses-stats.svg"] = chart.Document("Error against storage on columns of STATS", 2, panels...)
 		}
+		all = append(all, measured...)
+		plots["synopses-stats.svg"] = chart.Document("Error against storage on columns of STATS", 2, panels...)
 	}
 	printTables(all)
 	for name, svg := range plots {
@@ -63,6 +65,21 @@ func run(stats, out string) error {
 		}
 	}
 	return nil
+}
+
+func measureStats(dir string) ([]experiment, error) {
+	all, errs := make([]experiment, len(statsColumns)), make([]error, len(statsColumns))
+	var running sync.WaitGroup
+	for i, name := range statsColumns {
+		running.Go(func() {
+			var column *compare.Column
+			if column, errs[i] = readColumn(dir, name); errs[i] == nil {
+				all[i], errs[i] = measure(name, []*compare.Column{column}, i < drawnColumns)
+			}
+		})
+	}
+	running.Wait()
+	return all, errors.Join(errs...)
 }
 
 // randomColumns follows the experiment of König and Weikum: values scattered
