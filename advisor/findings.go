@@ -16,13 +16,14 @@ func (a *Advisor) Report(ctx context.Context, request Request) (*Report, error) 
 	if err := request.validate(); err != nil {
 		return nil, err
 	}
-	if err := a.diagnoseFor(ctx, request); err != nil {
-		return nil, err
-	}
 	if request.Verify {
 		if err := a.verify(ctx, request); err != nil {
 			return nil, err
 		}
+	}
+	requested, _ := a.selected(request)
+	if a.diagnoseNow(ctx, requested); ctx.Err() != nil {
+		return nil, ctx.Err()
 	}
 	report := &Report{Time: time.Now(), MinQError: a.opts.MinQError, MinRows: a.opts.MinRows, Status: a.observer.Status()}
 	records, omitted := a.selected(request)

@@ -146,7 +146,7 @@ func (a *Advisor) writeRecord(batch *store.Batch, key string, r *record) error {
 		}
 		return kept
 	}
-	r.Witnesses = slices.DeleteFunc(storable(r.Witnesses...), func(o *observe.Observation) bool { return o.Replay.Withheld })
+	r.Witnesses = slices.DeleteFunc(storable(r.Witnesses...), withheld)
 	if r.Cases = storable(r.Cases...); r.Worst != nil {
 		r.Worst = storable(r.Worst)[0]
 		if r.Worst.Replay.Withheld {

@@ -56,13 +56,21 @@ type record struct {
 	Streak      span    `json:"streak,omitzero"`
 	RightQError float64 `json:"right_q,omitempty"`
 
-	Verdict *verdict `json:"verdict,omitempty"`
+	// Revision tells when the Verdict no longer covers the Cases.
+	Revision revision `json:"revision,omitzero"`
+	Verdict  *verdict `json:"verdict,omitempty"`
 
 	// checked is when the Verdict was last compared with the catalog.
 	checked time.Time
 	place   *list.Element
 	bytes   int
 	stored  bool
+}
+
+// revision counts how often new values became a case, and the worst case.
+type revision struct {
+	Cases uint64 `json:"cases"`
+	Worst uint64 `json:"worst"`
 }
 
 // span sums executions and their time.
@@ -120,15 +128,29 @@ func (r *record) takeWrong(o *observe.Observation) {
 	r.Before.add(one)
 	r.Score += one.MS * math.Log10(qError)
 	r.LastWrong, r.Streak, r.After = o.Time, span{}, span{}
+	r.keepCase(o)
+}
 
-	same := r.caseLike(o)
+func withheld(o *observe.Observation) bool { return o.Replay.Withheld }
+
+func (r *record) keepCase(o *observe.Observation) {
+	// Cases whose values were lost give way to one that can be planned again.
+	if slices.ContainsFunc(r.Cases, withheld) && !withheld(o) && valueBytes(o) <= maxCaseBytes {
+		if r.Cases = slices.DeleteFunc(slices.Clone(r.Cases), withheld); withheld(r.Worst) {
+			r.Worst = nil
+		}
+	}
+	qError, same := judge.QError(o), r.caseLike(o)
 	if same < 0 && len(r.Cases) == maxCases && qError <= judge.QError(r.Cases[maxCases-1]) {
 		return
 	}
-	kept := keep(o, maxCaseBytes)
+	kept, worst := keep(o, maxCaseBytes), r.Worst
 	// New statistics outdate what the old ones made of the same values.
 	if r.Worst == nil || qError > judge.QError(r.Worst) || sameValues(o, r.Worst) && plannerMoved(o, r.Worst) {
 		r.Worst = kept
+	}
+	if same < 0 || plannerMoved(o, r.Cases[same]) || !similarSize(o, r.Cases[same]) {
+		r.Revision.Cases++
 	}
 	cases := slices.Clone(r.Cases)
 	if same >= 0 {
@@ -140,6 +162,9 @@ func (r *record) takeWrong(o *observe.Observation) {
 	r.Cases = cases[:min(len(cases), maxCases)]
 	if judge.QError(r.Cases[0]) > judge.QError(r.Worst) {
 		r.Worst = r.Cases[0]
+	}
+	if worst == nil || !sameValues(worst, r.Worst) {
+		r.Revision.Worst++
 	}
 }
 

@@ -53,3 +53,6 @@ func Planned(o *observe.Observation) float64 {
 
 // QError is the factor by which the plan that the server ran was off.
 func QError(o *observe.Observation) float64 { return TruthOf(o).QError(Planned(o)) }
+
+// Right is the q-error up to which a fix counts as verified.
+const Right = 2

@@ -1,0 +1,216 @@
+package diagnose
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
+)
+
+// maxSet is the most columns that one statistics object takes.
+const maxSet = 8
+
+func (s *source) narrowest() *term {
+	return slices.MinFunc(s.terms, func(a, b *term) int { return cmp.Compare(a.estimate, b.estimate) })
+}
+
+func (s *source) termsThat(pass func(*term) bool) []*term {
+	return slices.DeleteFunc(slices.Clone(s.terms), func(t *term) bool { return !pass(t) })
+}
+
+func (s *source) equalities() []*term {
+	return s.termsThat(func(t *term) bool { return t.test() == byList })
+}
+
+// determined reports the mark of a functional dependency: the equalities together
+// keep about as many rows as the narrowest of them alone.
+func (s *source) determined(c claim) bool {
+	equalities, expected, least := s.equalities(), s.size, s.size
+	for _, t := range s.terms {
+		if slices.Contains(equalities, t) {
+			least = min(least, t.estimate)
+		} else {
+			expected *= t.estimate / s.size
+		}
+	}
+	return len(equalities) >= 2 && c.Rows > s.estimate && c.QError(expected*least/s.size) <= off
+}
+
+// correlation is the fault of terms that are each judged well and wrong together.
+// Cleared says that feedback has confirmed each.
+func (st *study) correlation(s *source, c claim, cleared bool) *Fault {
+	if len(s.terms) < 2 {
+		return nil
+	}
+	var names, alone []string
+	for _, t := range s.terms {
+		names, alone = append(names, t.name), append(alone, t.name+": "+count(t.estimate))
+	}
+	f := &Fault{
+		Cause: Correlated, Blame: remedy.Subject(s.table, names...),
+		weight: judge.Truth{Rows: min(c.Rows, s.narrowest().estimate)}.QError(s.estimate) / min(s.unrounded(), 1),
+		Evidence: fmt.Sprintf("The planner takes the conditions to be independent: from the rows for each alone (%s, of %s) it makes %s",
+			strings.Join(alone, ", "), count(s.size), count(s.estimate)),
+	}
+	if c.sure {
+		f.Evidence += ", where there are " + spoken(c.Truth)
+	}
+	f.Evidence += "."
+	switch {
+	case cleared && c.sure:
+		f.strength, f.Evidence = established, f.Evidence+" Other statements have confirmed each condition's own estimate."
+	case f.weight >= off && (c.sure || c.Rows <= off*s.narrowest().estimate):
+		f.strength = likely
+	}
+	if !c.sure && !s.determined(c) {
+		f.weight = 1
+	}
+	st.adviseSet(f, s, c)
+	return f
+}
+
+// extend returns the step that makes statistics on the terms, if at least two can be in them.
+func (s *source) extend(terms []*term, kind facts.Kind) (remedy.Step, bool) {
+	step := remedy.Step{Verb: remedy.Extend, Table: s.table, Kinds: []facts.Kind{kind}}
+	terms = slices.SortedStableFunc(slices.Values(terms), func(a, b *term) int { return cmp.Compare(a.estimate, b.estimate) })
+	for _, t := range terms[:min(len(terms), maxSet)] {
+		if t.column() != nil {
+			step.Columns = append(step.Columns, t.name)
+		} else if len(t.computed) == 1 && !t.computed[0].varies && s.table.Server.Major() >= 14 {
+			step.Expressions = append(step.Expressions, t.computed[0].Expression)
+		}
+	}
+	return sorted(step), len(step.Columns)+len(step.Expressions) >= 2
+}
+
+// sorted gives one set of columns one definition, in whatever order a statement names them.
+func sorted(step remedy.Step) remedy.Step {
+	slices.Sort(step.Columns)
+	slices.SortFunc(step.Expressions, func(a, b remedy.Expression) int { return cmp.Compare(a.SQL, b.SQL) })
+	return step
+}
+
+// rungs is a step at the default target and at the higher ones.
+func rungs(step remedy.Step) []remedy.Fix {
+	high, highest := step, step
+	high.Target, highest.Target = remedy.HighTarget, remedy.HighestTarget
+	return ladder(step, high, highest)
+}
+
+// listable reports whether a list of common combinations could answer for the term:
+// it asks for single values, or its column has few.
+func (st *study) listable(t *term) bool {
+	if t.column() == nil || t.test() == byList {
+		return true
+	}
+	p := st.profile(t.source, t.column())
+	return p.known && (p.listedShare() >= 0.9 || p.distinct() <= remedy.HighTarget)
+}
+
+// room is the length of a common-value list that is sure to do.
+func (st *study) room(terms []*term, c claim) float64 {
+	combinations, values, s := 1.0, 1.0, terms[0].source
+	for _, t := range terms {
+		if values *= t.values(); t.column() != nil {
+			combinations *= st.profile(s, t.column()).distinct()
+		}
+	}
+	if c.Rows < s.estimate || len(s.equalities()) < len(terms) {
+		return min(combinations, remedy.HighTarget)
+	}
+	return s.size * values / c.Rows / 2
+}
+
+// adviseSet gives a correlation its fixes. Dependencies come first where they fit,
+// since a common-value list switches them off for every combination that it lacks.
+func (st *study) adviseSet(f *Fault, s *source, c claim) {
+	listable := s.termsThat(st.listable)
+	list, canList := s.extend(listable, facts.CommonValues)
+	depend, canDepend := s.extend(s.equalities(), facts.Dependencies)
+	var byDependency, byList []remedy.Fix
+	if canDepend && c.Rows > s.estimate {
+		byDependency = st.dependencies(depend)
+	}
+	if canList {
+		byList = rungs(list)
+	}
+	existing, listed := list.Existing(s.table.Largest())
+	listed = listed && canList
+	room := 0.0
+	if canList {
+		room = st.room(listable, c)
+	}
+	if f.Fixes = slices.Concat(byList, byDependency); s.determined(c) && !listed {
+		f.Fixes = slices.Concat(byDependency, byList)
+	}
+	switch {
+	case s.determined(c) && len(byDependency) > 0 && (!listed || room > remedy.HighestTarget):
+		f.guess = byDependency[0]
+	case len(byList) > 0:
+		fits := func(fix remedy.Fix) bool { return float64(max(fix[0].Target, s.table.Server.StatisticsTarget)) >= room }
+		f.guess = byList[len(byList)-1]
+		if i := slices.IndexFunc(byList, fits); i >= 0 {
+			f.guess = byList[i]
+		}
+	default:
+		f.Instead = "No statistic helps: extended statistics cannot describe ranges on columns with many values. An index on the columns, or a query that names the narrower condition alone, limits the harm"
+		if listed {
+			f.Instead = "No further statistic helps: the list of common combinations is as long as it can be"
+		}
+	}
+	if listed {
+		f.Evidence += fmt.Sprintf(" The statistics %s exist, but their list lacks these combinations.", existing.Name)
+	}
+	f.Fixes = append(f.Fixes, longShots(s)...)
+	_, depends := depend.Existing(s.table.Largest())
+	if listed && room <= float64(s.table.OrDefault(existing.Target)) || !listed && canDepend && depends && s.determined(c) && len(byDependency) == 0 {
+		unbuilt(f, s)
+	}
+}
+
+// dependencies makes them, or frees existing ones from a common-value list.
+func (st *study) dependencies(depend remedy.Step) []remedy.Fix {
+	narrow := depend
+	if narrow.Verb = remedy.Narrow; !narrow.InPlace() {
+		return ladder(narrow)
+	}
+	fixes := ladder(depend)
+	for _, finer := range ladder(retarget(depend.Table, remedy.HighTarget, depend.Columns...)) {
+		if len(fixes) > 0 {
+			fixes = append(fixes, fixes[0].With(finer))
+		}
+	}
+	return fixes
+}
+
+// longShots are lists on all the terms, and on each pair of a few.
+func longShots(s *source) (fixes []remedy.Fix) {
+	const few = 4
+	for i, a := range s.terms {
+		for _, b := range s.terms[i+1:] {
+			if pair, ok := s.extend([]*term{a, b}, facts.CommonValues); ok && len(s.terms) <= few {
+				fixes = append(fixes, ladder(pair)...)
+			}
+		}
+	}
+	if all, ok := s.extend(s.terms, facts.CommonValues); ok {
+		fixes = append(fixes, rungs(all)...)
+	}
+	return fixes
+}
+
+// unbuilt revises a correlation whose statistics exist and would do, if the planner
+// shows no sign of having them.
+func unbuilt(f *Fault, s *source) {
+	if math.Abs(s.estimate-s.independent()) > max(0.02*s.estimate, 1) {
+		return
+	}
+	f.Cause, f.guess, f.Instead = Missing, nil, ""
+	f.Fixes = append(ladder(remedy.Step{Table: s.table}), f.Fixes...)
+	f.Evidence = fmt.Sprintf("Extended statistics on these columns are defined, yet the planner's %s is what independence gives: ANALYZE has not run since.", rows(s.estimate))
+}

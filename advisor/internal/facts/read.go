@@ -1,0 +1,145 @@
+package facts
+
+import (
+	"context"
+	"fmt"
+	"regexp"
+	"slices"
+
+	"github.com/pgfeedback/pgfeedback/internal/catalog"
+)
+
+// maxMembers bounds the partitions of a table that can be diagnosed.
+const maxMembers = 5000
+
+// Reader reads each table once, so it serves one pass over the findings.
+type Reader struct {
+	servers map[string]Server
+	tables  map[tableKey]reading
+}
+
+type tableKey struct {
+	database string
+	oid      uint32
+}
+
+type reading struct {
+	table *Table
+	err   error
+}
+
+// NewReader returns a Reader that has read nothing.
+func NewReader() *Reader {
+	return &Reader{servers: map[string]Server{}, tables: map[tableKey]reading{}}
+}
+
+// Server describes the server as seen from a database.
+func (r *Reader) Server(ctx context.Context, db *catalog.Database) (Server, error) {
+	if server, ok := r.servers[db.Name]; ok {
+		return server, nil
+	}
+	server, err := catalog.Read[Server](ctx, db, `SELECT json_build_object('autovacuum', current_setting('autovacuum')::bool,
+		'analyze_scale', current_setting('autovacuum_analyze_scale_factor')::float8,
+		'analyze_threshold', current_setting('autovacuum_analyze_threshold')::float8)`)
+	if err != nil {
+		return server, err
+	}
+	if server.Server, err = db.Server(ctx); err == nil {
+		r.servers[db.Name] = server
+	}
+	return server, err
+}
+
+// Table describes a stored table.
+func (r *Reader) Table(ctx context.Context, db *catalog.Database, table *catalog.Table) (*Table, error) {
+	key := tableKey{db.Name, table.OID}
+	read, ok := r.tables[key]
+	if !ok {
+		read.table, read.err = r.read(ctx, db, table)
+		r.tables[key] = read
+	}
+	return read.table, read.err
+}
+
+func (r *Reader) read(ctx context.Context, db *catalog.Database, table *catalog.Table) (*Table, error) {
+	server, err := r.Server(ctx, db)
+	if err != nil {
+		return nil, err
+	}
+	expressions := "NULL"
+	if server.Major() >= 14 {
+		expressions = "pg_get_statisticsobjdef_expressions(x.oid)"
+	}
+	members, err := catalog.Read[[]*Member](ctx, db, fmt.Sprintf(membersSQL, table.OID, expressions, maxMembers+1))
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("read the statistics of %s: %w", table, err)
+	case len(members) == 0:
+		return nil, fmt.Errorf("%w: %s was dropped", catalog.ErrNoTable, table)
+	case len(members) > maxMembers:
+		return nil, fmt.Errorf("%s has more than %d partitions", table, maxMembers)
+	}
+	return &Table{Table: table, Server: server, Members: members}, nil
+}
+
+// membersSQL judges calls_out in the same snapshot as it reads the definitions, so
+// that none can be swapped between the two. Built-in objects leave no pg_depend row.
+const membersSQL = `WITH RECURSIVE tree(oid, parent, depth) AS (
+	SELECT %[1]d::oid, 0::oid, 0
+	UNION ALL
+	SELECT inhrelid, inhparent, depth + 1 FROM tree JOIN pg_inherits ON inhparent = tree.oid
+)
+SELECT json_agg(m ORDER BY depth, oid) FROM (SELECT t.depth, c.oid::int8 AS oid, t.parent::int8 AS parent, %[1]d AS root,
+	(SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AS schema, c.relname AS name, c.relkind AS kind,
+	CASE c.relkind WHEN 'p' THEN pg_get_partkeydef(c.oid) END AS key, pg_get_expr(c.relpartbound, c.oid) AS bound,
+	c.reltuples::float8 AS tuples, c.relpages AS recorded_pages, c.reloptions AS options,
+	pg_relation_size(c.oid) / current_setting('block_size')::int AS pages, pg_table_size(c.oid) AS bytes,
+	pg_stat_get_live_tuples(c.oid) AS live, pg_stat_get_mod_since_analyze(c.oid) AS modified,
+	pg_stat_get_tuples_updated(c.oid) AS updated, pg_stat_get_tuples_hot_updated(c.oid) AS in_place,
+	pg_stat_get_tuples_deleted(c.oid) AS deleted, pg_stat_get_vacuum_count(c.oid) + pg_stat_get_autovacuum_count(c.oid) > 0 AS vacuumed,
+	greatest(pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid)) AS analyzed,
+	ARRAY(SELECT attname FROM pg_stats WHERE tablename = c.relname AND NOT inherited
+		AND schemaname = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace)) AS described,
+	(SELECT json_agg(json_build_object('column', attname, 'target', coalesce(attstattarget, -1), 'options', attoptions) ORDER BY attnum)
+		FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND (attstattarget >= 0 OR attoptions IS NOT NULL)) AS settings,
+	(SELECT json_agg(json_build_object('schema', (SELECT nspname FROM pg_namespace WHERE oid = x.stxnamespace), 'name', x.stxname,
+			'target', coalesce(x.stxstattarget, -1), 'expressions', %[2]s,
+			'kinds', ARRAY(SELECT CASE k WHEN 'f' THEN 'dependencies' WHEN 'm' THEN 'mcv' ELSE 'ndistinct' END FROM unnest(x.stxkind) k WHERE k <> 'e'),
+			'columns', ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (x.stxkeys))) ORDER BY x.oid)
+		FROM pg_statistic_ext x WHERE x.stxrelid = c.oid) AS extended,
+	(SELECT json_agg(json_build_object('column', (SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = i.indkey[k]),
+			'expression', CASE i.indkey[k] WHEN 0 THEN pg_get_indexdef(i.indexrelid, k + 1, false) END, 'ordered', ordered) ORDER BY i.indexrelid, k)
+		FROM pg_index i, unnest(i.indkey) WITH ORDINALITY keys(attribute, position), LATERAL (SELECT position::int - 1, relam = 403 FROM pg_class WHERE oid = i.indexrelid) x(k, ordered)
+		WHERE i.indrelid = c.oid AND i.indisvalid AND i.indpred IS NULL AND (attribute = 0 OR k = 0 AND ordered)) AS indexed,
+	(SELECT json_agg(json_build_object('column', (SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = conkey[1]),
+			'rows', (SELECT reltuples::float8 FROM pg_class WHERE oid = confrelid)))
+		FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f' AND cardinality(conkey) = 1) AS foreign,
+	EXISTS (SELECT FROM (
+			SELECT 'pg_class'::regclass, c.oid
+			UNION ALL SELECT 'pg_class'::regclass, indexrelid FROM pg_index WHERE indrelid = c.oid
+			UNION ALL SELECT 'pg_statistic_ext'::regclass, oid FROM pg_statistic_ext WHERE stxrelid = c.oid) o(class, id),
+		LATERAL (SELECT refclassid, refobjid FROM pg_depend WHERE classid = o.class AND objid = o.id AND objsubid = 0 OFFSET 0) d
+		WHERE d.refobjid >= 16384 AND (d.refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass)
+				OR d.refclassid = 'pg_type'::regclass AND (SELECT typtype NOT IN ('e', 'c') FROM pg_type WHERE oid = d.refobjid))
+			AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = d.refclassid AND objid = d.refobjid AND deptype = 'e' OFFSET 0)) AS calls_out
+FROM (SELECT DISTINCT ON (oid) * FROM tree ORDER BY oid, depth DESC LIMIT %[3]d) t,
+	LATERAL (SELECT * FROM pg_class WHERE oid = t.oid AND relpersistence <> 't' OFFSET 0) c) m`
+
+// spelling is what two deparsings of one expression may differ in.
+var spelling = regexp.MustCompile(`[()\s]|[a-z_]\w*\.`)
+
+// SameExpression compares two expressions that the server has deparsed.
+func SameExpression(a, b string) bool {
+	return spelling.ReplaceAllString(a, "") == spelling.ReplaceAllString(b, "")
+}
+
+// Has reports whether the object covers a deparsed expression.
+func (e Extended) Has(expression string) bool {
+	return slices.ContainsFunc(e.Expressions, func(own string) bool { return SameExpression(own, expression) })
+}
+
+// Describes reports whether an index or a statistics object covers a deparsed expression.
+func (m *Member) Describes(expression string) bool {
+	return slices.ContainsFunc(m.Extended, func(e Extended) bool { return e.Has(expression) }) ||
+		slices.ContainsFunc(m.Indexed, func(i Indexed) bool { return i.Expression != "" && SameExpression(i.Expression, expression) })
+}

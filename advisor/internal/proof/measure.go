@@ -1,0 +1,227 @@
+package proof
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
+	"github.com/pgfeedback/pgfeedback/internal/catalog"
+	"github.com/pgfeedback/pgfeedback/observe"
+	"github.com/pgfeedback/pgfeedback/parser"
+)
+
+// misses are the logarithms of estimate over truth, one for each run.
+type misses []float64
+
+func miss(estimate, truth float64) float64 { return math.Log(max(estimate, 1) / max(truth, 1)) }
+
+func (m misses) worst() float64 { return math.Exp(max(slices.Max(m), -slices.Min(m))) }
+
+func (m misses) best() float64 {
+	return math.Exp(math.Abs(slices.MinFunc(m, func(a, b float64) int { return cmp.Compare(math.Abs(a), math.Abs(b)) })))
+}
+
+// hold reports that every run was right, with three standard deviations to spare
+// for the run that the DBA will make.
+func (m misses) hold() bool {
+	const spare, rounding = 3, 1 + 1e-9
+	mean, squares := 0.0, 0.0
+	for _, x := range m {
+		mean += x / float64(len(m))
+	}
+	for _, x := range m {
+		squares += (x - mean) * (x - mean)
+	}
+	deviation := math.Sqrt(squares / float64(max(len(m)-1, 1)))
+	return max(m.worst(), math.Exp(math.Abs(mean)+spare*deviation)) <= judge.Right*rounding
+}
+
+// misses says how far off the real planner would be with the trial's fix.
+func (t *trial) misses(e *execution) (misses, error) {
+	if err := cmp.Or(t.err, e.unfit, t.failures[e]); err != nil {
+		return nil, err
+	}
+	if len(t.samples) > 0 && slices.ContainsFunc(e.tables(), func(table *catalog.Table) bool { return !table.Stored() }) {
+		return nil, errView
+	}
+	scale, alike, err := t.scale(e)
+	if err != nil {
+		return nil, err
+	}
+	if e.truth.AtLeast {
+		return nil, errLowerBound
+	}
+	var found misses
+	for _, estimate := range t.estimates[e] {
+		x := miss(estimate*scale, e.truth.Rows)
+		// The sample's own count guards against an error that its luck would hide.
+		if own := miss(estimate, e.sampled); alike && e.sampled > 0 && math.Abs(own) > math.Abs(x) {
+			x = own
+		}
+		found = append(found, x)
+	}
+	return found, nil
+}
+
+// scale is what turns an estimate for the copies into one for the tables. Alike says
+// that it turns a count on the copies into the tables' too.
+func (t *trial) scale(e *execution) (scale float64, alike bool, err error) {
+	var partial []*sample
+	for _, table := range e.tables() {
+		if s := sampleOf(t.samples, table); s != nil && !s.whole() {
+			partial = append(partial, s)
+		}
+	}
+	if len(partial) == 0 {
+		return 1, false, nil
+	}
+	s, alone := partial[0], len(e.tables()) == 1
+	if len(partial) > 1 || !e.statement.Shape.Plain || !alone && !e.onlyLooksUp(s.table) {
+		return 0, false, errUnlike
+	}
+	if i := slices.IndexFunc(t.fix, func(step remedy.Step) bool { return step.Verb == remedy.Override && step.Share() > 0 }); i >= 0 && alone {
+		if scale, ok := overriddenScale(e, t.fix[i], s); ok {
+			return scale, false, nil
+		}
+	}
+	switch {
+	case e.Measure == observe.Groups && e.sampled >= 0.9*e.truth.Rows:
+		return 1, true, nil // the sample has all the groups
+	case e.Measure == observe.Groups:
+		return 0, false, errUnlike
+	case e.truth.Rows*s.share < leastCounted:
+		return 0, false, errTooRare
+	}
+	return 1 / s.share, true, nil
+}
+
+// overriddenScale covers what follows from n_distinct alone. As a share of the rows it
+// gives a sample that share of the groups, and an unlisted value the same rows as the table.
+func overriddenScale(e *execution, step remedy.Step, s *sample) (scale float64, ok bool) {
+	shape, column := e.statement.Shape, s.table.Column(step.Columns[0])
+	if e.Measure == observe.Groups {
+		return 1 / s.share, len(shape.Conjuncts) == 0 && len(shape.Groups) == 1 && shape.Groups[0].IsColumn && shape.Groups[0].Columns[0].Name == column.Name
+	}
+	if len(shape.Conjuncts) != 1 || column.Stats == nil || s.table.Children {
+		return 0, false
+	}
+	predicate, listed := shape.Conjuncts[0].Predicate, float64(len(column.Stats.Frequencies))
+	rows, rest := s.table.Sum((*facts.Member).Rows), 1-column.Stats.NullFraction
+	for _, frequency := range column.Stats.Frequencies {
+		rest -= frequency
+	}
+	unlisted := judge.Truth{Rows: rest * rows / max(distinctOf(s.table, column)-listed, 1)}
+	return 1, predicate != nil && predicate.Op == parser.Equal && predicate.Column.Name == column.Name &&
+		unlisted.QError(e.now) < 1.05 && step.Share()*s.rows >= 10*listed
+}
+
+func distinctOf(table *facts.Table, column *catalog.Column) float64 {
+	if column.Stats.Distinct < 0 {
+		return -column.Stats.Distinct * table.Sum((*facts.Member).Rows)
+	}
+	return column.Stats.Distinct
+}
+
+// onlyLooksUp reports that the table joins only to unique keys of others, so that the
+// join shrinks with it.
+func (e *execution) onlyLooksUp(table *facts.Table) bool {
+	for _, conjunct := range e.statement.Shape.Conjuncts {
+		if conjunct.Subquery {
+			return false
+		}
+		if conjunct.Join == nil {
+			continue
+		}
+		for _, sides := range [][2]parser.Column{{conjunct.Join.Left, conjunct.Join.Right}, {conjunct.Join.Right, conjunct.Join.Left}} {
+			near, _ := e.statement.Column(sides[0])
+			_, far := e.statement.Column(sides[1])
+			if far == nil || e.statement.Source(near).OID == table.OID && !far.Unique {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+// grade is a trial's result for one finding.
+type grade struct {
+	// before and after are the worst q-errors of its cases; gain is the factor by
+	// which they shrink, as a geometric mean.
+	before, after, gain float64
+	holds               bool
+}
+
+// grade judges the cases, leaving out those whose rows are no longer there.
+func (t *trial) grade(cases []*execution, customPlans bool) (grade, error) {
+	g, judged := grade{holds: true}, 0.0
+	for _, e := range cases {
+		if errors.Is(e.unfit, errMoved) {
+			continue
+		}
+		found, err := t.misses(e)
+		if err != nil {
+			return grade{}, err
+		}
+		if e.GenericRows > 0 && !customPlans {
+			found = misses{miss(e.GenericRows, e.truth.Rows)}
+		}
+		before := e.truth.QError(e.before())
+		g.before, g.after, g.holds = max(g.before, before), max(g.after, found.worst()), g.holds && found.hold()
+		g.gain, judged = g.gain+math.Log(before/found.worst()), judged+1
+	}
+	if judged == 0 {
+		return grade{}, errMoved
+	}
+	g.gain = math.Exp(g.gain / judged)
+	return g, nil
+}
+
+// Regression is a shape whose estimate a fix makes worse.
+type Regression struct {
+	Query         string
+	Before, After float64
+}
+
+// regressions looks among the other executions for those that suffer in every run.
+func (l *lab) regressions(ctx context.Context, t *trial, cases []*execution) (checked int, worse []Regression) {
+	for _, e := range t.executions {
+		if slices.Contains(cases, e) {
+			continue
+		}
+		r, err := t.regression(e)
+		if r != nil {
+			l.recount(ctx, e)
+			r, err = t.regression(e)
+		}
+		if err == nil {
+			checked++
+		}
+		if r == nil {
+			continue
+		}
+		if i := slices.IndexFunc(worse, func(w Regression) bool { return w.Query == r.Query }); i < 0 {
+			worse = append(worse, *r)
+		} else if r.After > worse[i].After {
+			worse[i] = *r
+		}
+	}
+	return checked, worse
+}
+
+func (t *trial) regression(e *execution) (*Regression, error) {
+	const fewRows = 10
+	found, err := t.misses(e)
+	if err != nil {
+		return nil, err
+	}
+	before, after := e.truth.QError(e.now), found.best()
+	if after <= judge.Right*before || max(e.truth.Rows, 1)*after < fewRows {
+		return nil, nil
+	}
+	return &Regression{Query: e.Query, Before: before, After: after}, nil
+}

@@ -1,0 +1,209 @@
+// Package proof tries fixes on temporary copies of tables, which only its own session
+// sees, and plans the recorded statements on them.
+//
+// ANALYZE on the real table would leave traces even if rolled back, and would hold a
+// lock against autovacuum and DDL. The real tables are read once, to make a copy.
+package proof
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
+	"github.com/pgfeedback/pgfeedback/internal/catalog"
+	"github.com/pgfeedback/pgfeedback/observe"
+)
+
+// OutOfTime is the Reason once the context has ended.
+const OutOfTime = "the time to verify ran out"
+
+// Prover proves fixes against one reading of the catalog.
+type Prover struct {
+	Observer *observe.Observer
+	Cluster  *catalog.Cluster
+	// Facts and Since are those of the diagnoses.
+	Facts *facts.Reader
+	Since time.Time
+	// SampleRows bounds a copy.
+	SampleRows int
+	Progress   func(string)
+}
+
+// Subject is a finding whose fix is to be proved.
+type Subject struct {
+	ID        string
+	Cases     []*observe.Observation
+	Diagnosis *diagnose.Diagnosis
+	Outcome   Outcome
+
+	cases []*execution
+}
+
+// Outcome is the diagnosis as the trials leave it. An empty fix with Figures says that none helped.
+type Outcome struct {
+	diagnose.Candidate
+	Verified bool
+	// Reason says why a fix is not verified.
+	Reason string
+	// Figures is nil if no trial could be judged.
+	Figures *Figures
+}
+
+// Figures are the measurements behind an Outcome.
+type Figures struct {
+	Method        string
+	Before, After float64
+	Others        int
+	Worse         []Regression
+}
+
+// Prove gives each subject of one database its Outcome. Others are the database's
+// further recorded executions, which a fix must not spoil.
+func (p *Prover) Prove(ctx context.Context, database string, subjects []*Subject, others []*observe.Observation) {
+	l, err := p.open(ctx, p.Cluster.Database(database))
+	if err != nil {
+		for _, s := range subjects {
+			s.Outcome = s.untried(ctx, err)
+		}
+		return
+	}
+	defer l.close()
+	// Findings on the same tables follow each other, so that each table is copied once.
+	subjects = slices.Clone(subjects)
+	first := map[string]int{}
+	for i, s := range slices.Backward(subjects) {
+		first[s.Cases[0].Tables[0]] = i
+	}
+	slices.SortStableFunc(subjects, func(a, b *Subject) int { return cmp.Compare(first[a.Cases[0].Tables[0]], first[b.Cases[0].Tables[0]]) })
+	for _, s := range subjects {
+		l.cases = append(l.cases, s.Cases...)
+	}
+	l.others = others
+	for i, s := range subjects {
+		if ctx.Err() == nil {
+			p.Progress(fmt.Sprintf("verifying finding %s (%d of %d in %s)", s.ID, i+1, len(subjects), database))
+		}
+		s.Outcome = l.prove(ctx, s)
+		l.tidy(ctx)
+	}
+	l.unify(ctx, subjects)
+	l.tryTogether(ctx, subjects)
+}
+
+func (s *Subject) untried(ctx context.Context, err error) Outcome {
+	if ctx.Err() != nil {
+		err = errors.New(OutOfTime)
+	}
+	return Outcome{Candidate: s.Diagnosis.Advised, Reason: judge.Reason(err)}
+}
+
+// attempt is a candidate with its trial.
+type attempt struct {
+	diagnose.Candidate
+	trial *trial
+	grade
+	others int
+	worse  []Regression
+	// harmful says that it spoils more than ANALYZE alone does.
+	harmful bool
+}
+
+// search is the way through one subject's candidates.
+type search struct {
+	// holding is the first that holds, helping the best of the rest, and nearest the
+	// best of all that were judged.
+	holding, helping, nearest *attempt
+	refuted                   map[*diagnose.Fault]bool
+	// obstacle is why the first candidate that could not be judged could not.
+	obstacle error
+}
+
+func (l *lab) prove(ctx context.Context, s *Subject) Outcome {
+	for _, o := range s.Cases {
+		e := l.execution(ctx, o)
+		if e.statement == nil {
+			return s.untried(ctx, e.unfit)
+		}
+		s.cases = append(s.cases, e)
+	}
+	found := search{refuted: map[*diagnose.Fault]bool{}}
+	for _, candidate := range s.Diagnosis.Candidates {
+		if !slices.ContainsFunc(s.cases, func(e *execution) bool { return e.GenericRows == 0 }) && !candidate.Fix.Has(remedy.CustomPlans) {
+			continue
+		}
+		a, err := l.attempt(ctx, s, candidate)
+		if ctx.Err() != nil {
+			return s.untried(ctx, err)
+		}
+		if found.take(candidate, a, err); found.holding != nil && !found.holding.harmful {
+			break
+		}
+	}
+	return found.outcome(ctx, s)
+}
+
+func (f *search) take(candidate diagnose.Candidate, a *attempt, err error) {
+	const clearly = 1.5
+	switch {
+	case errors.Is(err, errCountFits):
+		f.refuted[candidate.Fault] = true
+		return
+	case err != nil:
+		if candidate.Fault.Suspected() || errors.Is(err, errNotReproduced) {
+			f.obstacle = cmp.Or(f.obstacle, err)
+		}
+		return
+	case a.holds:
+		if f.holding == nil || !a.harmful {
+			f.holding = a
+		}
+	case a.helps():
+		if !a.harmful && (f.helping == nil || a.gain > clearly*f.helping.gain) {
+			f.helping = a
+		}
+	case a.Fix.Refreshes() && a.Fault.Cause != diagnose.Expression:
+		f.refuted[a.Fault] = true
+	}
+	if f.nearest == nil || a.gain > f.nearest.gain {
+		f.nearest = a
+	}
+}
+
+// helps asks more of a fault for which there is no other evidence.
+func (a *attempt) helps() bool {
+	return a.gain >= judge.Right && (a.Fault.Suspected() || a.after <= math.Sqrt(a.before))
+}
+
+func (f *search) outcome(ctx context.Context, s *Subject) Outcome {
+	switch {
+	case f.holding != nil:
+		return f.holding.outcome()
+	case f.helping != nil && (f.obstacle == nil || f.helping.Fault.Suspected()):
+		return f.helping.outcome()
+	case f.obstacle != nil:
+		return s.untried(ctx, f.obstacle)
+	case f.nearest == nil:
+		return Outcome{Candidate: s.Diagnosis.Advised, Reason: "there was nothing to try it on"}
+	}
+	return Outcome{Candidate: diagnose.Candidate{Fault: s.Diagnosis.Without(f.refuted)}, Figures: f.nearest.outcome().Figures}
+}
+
+func (a *attempt) outcome() Outcome {
+	o := Outcome{Candidate: a.Candidate, Verified: a.holds, Figures: &Figures{a.trial.method(), a.before, a.after, a.others, a.worse}}
+	switch {
+	case a.holds:
+	case a.after <= judge.Right:
+		o.Reason = "it helps, but the estimate varies too much from one ANALYZE to the next to promise a q-error of 2"
+	default:
+		o.Reason = fmt.Sprintf("it helps, but brings the q-error only from %.1f to %.1f", a.before, a.after)
+	}
+	return o
+}

@@ -1,0 +1,247 @@
+package remedy
+
+import (
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
+	"github.com/pgfeedback/pgfeedback/internal/catalog"
+	"github.com/pgfeedback/pgfeedback/parser"
+)
+
+// Place is where a fix is applied.
+type Place interface {
+	// Table and Object, for statistics and indexes, return quoted, qualified names.
+	Table(*facts.Member) string
+	Object(on *facts.Member, schema, name string) string
+}
+
+// Real is the user's database.
+type Real struct{}
+
+// Table implements Place.
+func (Real) Table(m *facts.Member) string { return m.SQL() }
+
+// Object implements Place.
+func (Real) Object(_ *facts.Member, schema, name string) string { return facts.Qualified(schema, name) }
+
+// SQL returns the statements, each safe to run twice.
+func (f Fix) SQL(at Place) []string { return append(f.Changes(at), f.Analyzes(at)...) }
+
+// Changes returns the statements that go before ANALYZE.
+func (f Fix) Changes(at Place) []string {
+	sql := []string{}
+	for _, step := range f {
+		sql = append(sql, step.statements(at)...)
+	}
+	return sql
+}
+
+// Analyzes returns the ANALYZE statements. One reaches all partitions, but before
+// PostgreSQL 18 no inheritor.
+func (f Fix) Analyzes(at Place) (sql []string) {
+	for _, table := range f.Tables() {
+		for i, m := range table.Members {
+			if i == 0 || table.Kind != catalog.Partitioned && table.Server.Major() < 18 {
+				sql = append(sql, "ANALYZE "+at.Table(m))
+			}
+		}
+	}
+	return sql
+}
+
+func (s Step) statements(at Place) (sql []string) {
+	switch s.Verb {
+	case Analyze:
+		return nil
+	case CustomPlans:
+		return []string{fmt.Sprintf("ALTER ROLE %s IN DATABASE %s SET plan_cache_mode = force_custom_plan",
+			parser.QuoteIdentifier(s.Role), parser.QuoteIdentifier(s.Database))}
+	case Retarget:
+		return s.retarget(at)
+	}
+	members := s.Table.Leaves()
+	if s.Whole {
+		members = s.Table.Members[:1]
+	}
+	for _, m := range members {
+		switch s.Verb {
+		case Autovacuum:
+			sql = append(sql, s.autovacuum(at, m)...)
+		case Override:
+			sql = append(sql, s.override(at, m)...)
+		case Narrow:
+			sql = append(sql, s.narrow(at, m)...)
+		default:
+			sql = append(sql, s.extend(at, m)...)
+		}
+	}
+	return sql
+}
+
+func (s Step) autovacuum(at Place, m *facts.Member) []string {
+	const option = "autovacuum_analyze_scale_factor"
+	if m.Changed() == 0 || m.Options.Number(option, s.Table.Server.AnalyzeScale) <= s.Value {
+		return nil
+	}
+	return []string{fmt.Sprintf("ALTER TABLE %s SET (%s = %s)", at.Table(m), option, decimal(s.Value))}
+}
+
+// retarget relies on ALTER TABLE reaching the partitions, also those made later.
+func (s Step) retarget(at Place) (sql []string) {
+	for _, column := range s.Columns {
+		if slices.ContainsFunc(s.Table.Members, func(m *facts.Member) bool { return s.Table.Target(m, column) < s.Target }) {
+			sql = append(sql, fmt.Sprintf("ALTER TABLE %s ALTER COLUMN %s SET STATISTICS %d",
+				at.Table(s.Table.Members[0]), parser.QuoteIdentifier(column), s.Target))
+		}
+	}
+	return sql
+}
+
+// DistinctOption names the attribute option that an Override sets.
+func (s Step) DistinctOption() string {
+	if s.Whole && s.Table.Children {
+		return "n_distinct_inherited"
+	}
+	return "n_distinct"
+}
+
+// Share is an Override's Value as a share of the rows, which keeps pace with the
+// table, or 0 for values so few that they are more likely a fixed set.
+func (s Step) Share() float64 {
+	const fixedSet = 1000
+	rows := max(s.Table.Sum((*facts.Member).Rows), 1)
+	if s.Value < min(fixedSet, rows/10) {
+		return 0
+	}
+	return min(s.Value/rows, 1)
+}
+
+func (s Step) override(at Place, m *facts.Member) []string {
+	option, text := s.DistinctOption(), decimal(s.Value)
+	if share := s.Share(); share > 0 {
+		text = decimal(-share)
+	}
+	alter := fmt.Sprintf("ALTER TABLE %s ALTER COLUMN %s ", at.Table(m), parser.QuoteIdentifier(s.Columns[0]))
+	switch text {
+	case decimal(m.Setting(s.Columns[0]).Options.Number(option, 0)):
+		return nil
+	case "0":
+		return []string{alter + "RESET (" + option + ")"}
+	default:
+		return []string{alter + "SET (" + option + " = " + text + ")"}
+	}
+}
+
+// decimal keeps two significant digits.
+func decimal(x float64) string {
+	short, _ := strconv.ParseFloat(strconv.FormatFloat(x, 'g', 2, 64), 64)
+	return strconv.FormatFloat(short, 'f', -1, 64)
+}
+
+// Existing returns the object that already holds what an Extend would make on a member.
+// A wider object serves as well, except that its common-value list is another.
+func (s Step) Existing(m *facts.Member) (facts.Extended, bool) {
+	for _, e := range m.Extended {
+		wider := len(e.Columns)+len(e.Expressions) > len(s.Columns)+len(s.Expressions)
+		if includes(e.Columns, s.Columns) && includes(e.Kinds, s.Kinds) && (!wider || !slices.Contains(s.Kinds, facts.CommonValues)) &&
+			!slices.ContainsFunc(s.Expressions, func(x Expression) bool { return !e.Has(x.Deparsed) }) {
+			return e, true
+		}
+	}
+	return facts.Extended{}, false
+}
+
+func includes[T comparable](all, some []T) bool {
+	return !slices.ContainsFunc(some, func(item T) bool { return !slices.Contains(all, item) })
+}
+
+func (s Step) extend(at Place, m *facts.Member) (sql []string) {
+	if s.indexes() {
+		return s.index(at, m)
+	}
+	object, exists := s.Existing(m)
+	if !exists {
+		object = facts.Extended{Schema: m.Schema, Name: s.name(m), Kinds: s.Kinds, Columns: s.Columns, Target: -1}
+		for _, e := range s.Expressions {
+			object.Expressions = append(object.Expressions, e.SQL)
+		}
+		sql = append(sql, Create(at, m, object))
+	}
+	if s.Target > s.Table.OrDefault(object.Target) {
+		sql = append(sql, fmt.Sprintf("ALTER STATISTICS %s SET STATISTICS %d", at.Object(m, object.Schema, object.Name), s.Target))
+	}
+	return sql
+}
+
+// Create returns the statement that makes a statistics object, with the default target.
+func Create(at Place, m *facts.Member, object facts.Extended) string {
+	var terms, kinds []string
+	for _, column := range object.Columns {
+		terms = append(terms, parser.QuoteIdentifier(column))
+	}
+	for _, expression := range object.Expressions {
+		terms = append(terms, "("+expression+")")
+	}
+	for _, kind := range object.Kinds {
+		kinds = append(kinds, string(kind))
+	}
+	name := at.Object(m, object.Schema, object.Name)
+	if len(kinds) > 0 {
+		name += " (" + strings.Join(kinds, ", ") + ")"
+	}
+	return fmt.Sprintf("CREATE STATISTICS IF NOT EXISTS %s ON %s FROM %s", name, strings.Join(terms, ", "), at.Table(m))
+}
+
+// index is the only way to statistics on an expression before PostgreSQL 14.
+func (s Step) index(at Place, m *facts.Member) []string {
+	if m.Describes(s.Expressions[0].Deparsed) || m.Kind == catalog.Partitioned {
+		return nil
+	}
+	// An index is made in its table's schema, under a bare name.
+	create, name := "CREATE INDEX CONCURRENTLY", parser.QuoteIdentifier(s.name(m))
+	if at != (Real{}) {
+		create = "CREATE INDEX"
+		_, name, _ = strings.Cut(at.Object(m, m.Schema, s.name(m)), ".")
+	}
+	sql := []string{fmt.Sprintf("%s IF NOT EXISTS %s ON %s ((%s))", create, name, at.Table(m), s.Expressions[0].SQL)}
+	if s.Target > 0 {
+		sql = append(sql, fmt.Sprintf("ALTER INDEX %s ALTER COLUMN 1 SET STATISTICS %d", at.Object(m, m.Schema, s.name(m)), s.Target))
+	}
+	return sql
+}
+
+// narrow makes the replacement first, so that a script that stops half way loses nothing.
+func (s Step) narrow(at Place, m *facts.Member) (sql []string) {
+	for _, e := range m.Extended {
+		if !slices.Contains(e.Kinds, facts.CommonValues) || len(e.Expressions) > 0 || !includes(e.Columns, s.Columns) {
+			continue
+		}
+		narrowed := Step{Table: s.Table, Columns: e.Columns, Kinds: []facts.Kind{facts.Dependencies}}
+		if slices.Contains(e.Kinds, facts.Combinations) {
+			narrowed.Kinds = append(narrowed.Kinds, facts.Combinations)
+		}
+		sql = append(sql, Create(at, m, facts.Extended{Schema: m.Schema, Name: narrowed.name(m), Kinds: narrowed.Kinds, Columns: e.Columns}),
+			"DROP STATISTICS IF EXISTS "+at.Object(m, e.Schema, e.Name))
+	}
+	return sql
+}
+
+var unnameable = regexp.MustCompile(`[^a-z0-9]+`)
+
+// name is readable, and ends in a hash of the definition so that IF NOT EXISTS
+// never mistakes another object for this one.
+func (s Step) name(m *facts.Member) string {
+	const maxWords = 54
+	words, definition := slices.Concat([]string{m.Name}, s.Columns), fmt.Sprintf("%q %q %q", m.Name, s.Columns, s.Kinds)
+	for _, e := range s.Expressions {
+		words, definition = append(words, e.Text), definition+e.SQL
+	}
+	readable := unnameable.ReplaceAllString(strings.ToLower(strings.Join(words, " ")), "_")
+	return strings.TrimLeft(fmt.Sprintf("%s_%08x", strings.TrimRight(readable[:min(len(readable), maxWords)], "_"), xxhash.Sum64String(definition)>>32), "_")
+}
