@@ -34,6 +34,8 @@ const (
 	Bars
 	// LineAndDots joins the points and shows each.
 	LineAndDots
+	// Area fills the space under Steps.
+	Area
 )
 
 // Colour is one of the palette's, from 1 to Colours.
@@ -59,6 +61,8 @@ type Series struct {
 	Mark   Mark
 	Colour Colour
 	Dashed bool
+	// Faint lets what lies beneath show through.
+	Faint  bool
 	Points []Point
 }
 

@@ -37,6 +37,10 @@ func (c Chart) draw(out *canvas) {
 			bar++
 			continue
 		}
+		if s.Mark == Area {
+			f.drawArea(out, s, s.class(i))
+			continue
+		}
 		if s.Mark != Dots {
 			f.drawLine(out, s, s.class(i))
 		}
@@ -52,6 +56,9 @@ func (s Series) class(index int) string {
 		class = fmt.Sprintf("chart-%d", (s.Colour-1)%Colours+1)
 	} else if s.Colour == Muted {
 		class = "chart-muted"
+	}
+	if s.Faint {
+		class += " chart-faint"
 	}
 	return class
 }
@@ -93,7 +100,7 @@ func (c Chart) drawHeader(out *canvas, width float64) float64 {
 func (s Series) drawSwatch(out *canvas, class string, x, y float64) {
 	var p path
 	switch s.Mark {
-	case Bars:
+	case Bars, Area:
 		out.rect("chart-bars "+class, x+5, y-5, 10, 10)
 	case Dots:
 		p.dot(x+10, y)
@@ -181,6 +188,26 @@ func (f *frame) drawLine(out *canvas, s Series, class string) {
 		run = append(run, Point{x, y})
 	}
 	out.path(s.lineClass()+class, &line)
+}
+
+// drawArea stands on the floor wherever a point's height cannot be shown.
+func (f *frame) drawArea(out *canvas, s Series, class string) {
+	var outline []Point
+	level := f.y.from
+	for _, p := range s.Points {
+		x, y, shown := f.place(p)
+		if !shown {
+			y = f.y.from
+		}
+		if f.x.shows(p.X) {
+			outline, level = append(outline, Point{x, level}, Point{x, y}), y
+		}
+	}
+	if len(outline) > 0 {
+		var area path
+		area.polyline(append(outline, Point{outline[len(outline)-1].X, f.y.from}))
+		out.path("chart-bars "+class, &area)
+	}
 }
 
 // polyline leaves out points that lie on the way between their neighbours.

@@ -38,6 +38,12 @@ func Markdown(r *advisor.Report) string {
 	m.reasons("Not observed", r.Status.Coverage.Skipped)
 	m.reasons("Observed, but not planned", r.Status.Coverage.Unexplained)
 	m.block("", phrase.Accuracy(r.Accuracy))
+	if fleet := r.Status.Fleet; fleet != nil {
+		m.block("", phrase.Fleet(fleet))
+		for _, relay := range fleet.Relays {
+			m.block("- ", phrase.Relay(relay))
+		}
+	}
 	return strings.TrimSuffix(m.String(), "\n")
 }
 

@@ -99,6 +99,12 @@ func (p *page) traffic(r *advisor.Report) {
 	p.reasons("Not observed:", coverage.Skipped)
 	p.reasons("Observed, but not planned:", coverage.Unexplained)
 	p.paragraph("", phrase.Accuracy(r.Accuracy))
+	if fleet := r.Status.Fleet; fleet != nil {
+		p.paragraph("", phrase.Fleet(fleet))
+		for _, relay := range fleet.Relays {
+			p.paragraph("  ", phrase.Relay(relay))
+		}
+	}
 }
 
 func (p *page) reasons(title string, counts skip.Counts) {

@@ -18,6 +18,7 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/codec"
 	"github.com/pgfeedback/pgfeedback/internal/config"
 	"github.com/pgfeedback/pgfeedback/internal/learner"
+	"github.com/pgfeedback/pgfeedback/internal/web"
 )
 
 // LearnerCommand is the only argument of a learner's process. A program that
@@ -113,6 +114,7 @@ func openPatiently(ctx context.Context, settings *config.Settings, answer func(h
 func Routes(l *learner.Learner) *http.ServeMux {
 	mux := http.NewServeMux()
 	api.Register(mux, l)
+	web.Register(mux, l)
 	return mux
 }
 

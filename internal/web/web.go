@@ -1,5 +1,77 @@
-// Package web draws the report as HTML.
+// Package web draws the report as HTML: pages that serve answers with, and one
+// file that holds them all. Neither loads anything from elsewhere.
 package web
+
+import (
+	"bytes"
+	"errors"
+	"net/http"
+
+	"github.com/pgfeedback/pgfeedback/internal/api"
+	"github.com/pgfeedback/pgfeedback/internal/learner"
+)
 
 // DocumentPath serves the report as one file.
 const DocumentPath = "/report.html"
+
+type site struct{ *learner.Learner }
+
+// Register adds the pages to mux.
+func Register(mux *http.ServeMux, l *learner.Learner) {
+	s := site{l}
+	for pattern, handler := range map[string]func(http.ResponseWriter, *http.Request) error{
+		"GET /{$}":                 s.overview,
+		"GET /findings/{id}":       s.finding,
+		"POST /findings/{id}/mute": s.mute,
+		"GET /columns":             s.columns,
+		"GET /column":              s.column,
+		"GET " + DocumentPath:      s.document,
+		"GET /":                    func(http.ResponseWriter, *http.Request) error { return errNoPage },
+	} {
+		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+			if err := handler(w, r); err != nil {
+				showError(w, err)
+			}
+		})
+	}
+	for name, file := range staticFiles {
+		mux.HandleFunc("GET /static/"+name, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Type", file.contentType)
+			_, _ = w.Write([]byte(file.content))
+		})
+	}
+}
+
+var errNoPage = &api.Error{Status: http.StatusNotFound, Message: "there is no such page"}
+
+// frame is what every page has around its own content.
+type frame struct {
+	Title string
+	// Section is the entry of the navigation that the page belongs to.
+	Section string
+	// OneFile says that styles are inline and links stay within the page.
+	OneFile bool
+}
+
+// show sends nothing unless the whole page could be drawn.
+func show[View any](w http.ResponseWriter, status int, template string, view View) error {
+	var page bytes.Buffer
+	if err := templates().ExecuteTemplate(&page, template, view); err != nil {
+		return err
+	}
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	w.WriteHeader(status)
+	_, _ = page.WriteTo(w)
+	return nil
+}
+
+func showError(w http.ResponseWriter, err error) {
+	failure := api.AsError(err)
+	view := struct {
+		frame
+		Message string
+	}{frame{Title: http.StatusText(failure.Status)}, failure.Message}
+	if drawErr := show(w, failure.Status, "error", view); drawErr != nil {
+		api.WriteError(w, errors.Join(err, drawErr))
+	}
+}
