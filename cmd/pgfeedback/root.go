@@ -55,6 +55,7 @@ Exit codes: 0 success, 1 failure, 2 a wrong call, 3 report --fail-on found somet
 	}
 	root.PersistentFlags().String("config", "", "YAML `FILE` of settings; config.yaml shows them all")
 	root.AddCommand(
+		newDemoCommand(),
 		newServeCommand(),
 		newReportCommand(),
 		newMuteCommand(),

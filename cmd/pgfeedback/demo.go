@@ -1,0 +1,74 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/pgfeedback/pgfeedback/internal/config"
+	"github.com/pgfeedback/pgfeedback/internal/demo"
+)
+
+func newDemoCommand() *cobra.Command {
+	var opts demo.Options
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Show it all on a made-up shop in a throwaway PostgreSQL",
+		Long: `Starts a throwaway PostgreSQL, stocks a shop that has skew, correlation and stale
+statistics, runs its queries through the proxy, prints the report, applies the
+verified fixes, and shows estimates and run times before and after. Everything is
+removed at the end, also on Ctrl-C.
+
+It uses an installed PostgreSQL if there is one, and downloads one otherwise.`,
+		Example: "  pgfeedback demo\n  pgfeedback demo --keep --fix=false",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			// Neither a closed pipe nor a closed terminal may skip the cleaning up.
+			signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
+			defer stop()
+			opts.Out, opts.Log, opts.Width = cmd.OutOrStdout(), cmd.ErrOrStderr(), textWidth(cmd.OutOrStdout())
+			return demo.Run(ctx, opts)
+		},
+	}
+	cmd.Flags().BoolVar(&opts.Keep, "keep", false, "stay up for psql and the web report until Ctrl-C")
+	cmd.Flags().BoolVar(&opts.Fix, "fix", true, "apply the verified fixes at the end")
+	cmd.AddCommand(newWorkloadCommand())
+	return cmd
+}
+
+func newWorkloadCommand() *cobra.Command {
+	const pause = 250 * time.Millisecond
+	var url string
+	var rounds int
+	cmd := &cobra.Command{
+		Use:   "workload --shop URL",
+		Short: "Run the demo's shop against a database and a proxy of your own",
+		Long: `Stocks the shop in the database of --shop, which must be empty or hold the shop
+already, and then runs its queries at an easy pace. docker-compose.yml uses it.`,
+		Example: "  pgfeedback demo workload --shop postgres://app@127.0.0.1:6432/scratch",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			err := demo.Stock(cmd.Context(), url)
+			if err == nil {
+				fmt.Fprintln(cmd.ErrOrStderr(), "The shop is open.")
+				err = demo.Drive(cmd.Context(), url, func(done int) bool {
+					time.Sleep(pause)
+					return rounds == 0 || done < rounds
+				})
+			}
+			if cmd.Context().Err() != nil {
+				return nil
+			}
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&url, "shop", "", "libpq `URL` of the shop's database, by way of the proxy")
+	cmd.Flags().Var(config.Number(&rounds, 0, 1e9), "rounds", "stop after so many rounds of queries; 0 runs until Ctrl-C")
+	_ = cmd.MarkFlagRequired("shop")
+	return cmd
+}

@@ -1,0 +1,105 @@
+// Package demo shows the whole product on a made-up shop, in a throwaway PostgreSQL.
+package demo
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/config"
+	"github.com/pgfeedback/pgfeedback/internal/render"
+	"github.com/pgfeedback/pgfeedback/internal/safetext"
+)
+
+const (
+	rounds = 96
+	// patience ends the traffic early on a slow machine.
+	patience = 20 * time.Second
+)
+
+// Options adjust a demo.
+type Options struct {
+	// Out gets the results, wrapped at Width columns; Log gets the progress.
+	Out, Log io.Writer
+	Width    int
+	// Fix applies the verified fixes at the end.
+	Fix bool
+	// Keep leaves everything up until the context ends.
+	Keep bool
+}
+
+type demo struct {
+	Options
+	stage
+	began time.Time
+}
+
+// Run removes all that it started, however it ends. Like serve.Start it needs a
+// program that dispatches serve.LearnerCommand.
+func Run(ctx context.Context, opts Options) (err error) {
+	d := &demo{Options: opts, began: time.Now()}
+	defer func() { err = errors.Join(err, d.close()) }()
+	if err = d.play(ctx); ctx.Err() != nil {
+		return errors.New("interrupted; the demo's server and files are removed")
+	}
+	if err == nil && d.Keep {
+		d.invite()
+		<-ctx.Done()
+	}
+	return err
+}
+
+func (d *demo) say(format string, args ...any) {
+	fmt.Fprintf(d.Log, "[%4.1fs] %s\n", time.Since(d.began).Seconds(), safetext.Line(fmt.Sprintf(format, args...)))
+}
+
+func (d *demo) play(ctx context.Context) error {
+	d.say("Starting a throwaway PostgreSQL")
+	if err := d.startPostgres(ctx, d.Log); err != nil {
+		return err
+	}
+	d.say("Stocking a made-up shop in PostgreSQL %d", d.postgres.Major())
+	if err := Stock(ctx, d.direct()); err != nil {
+		return err
+	}
+	if err := d.startProxy(ctx, d.Log, d.Keep); err != nil {
+		return err
+	}
+	if err := d.drive(ctx, "Running the shop's queries through the proxy"); err != nil {
+		return err
+	}
+	report, err := d.client.Report(ctx, advisor.Request{Verify: true, Progress: func(step string) { d.say("%s", step) }})
+	if err != nil {
+		return err
+	}
+	if _, err := fmt.Fprint(d.Out, "\n", render.Text(report, d.Width), "\n"); err != nil || !d.Fix {
+		return err
+	}
+	return d.fix(ctx, report)
+}
+
+func (d *demo) drive(ctx context.Context, what string) error {
+	start := time.Now()
+	err := Drive(ctx, d.proxied(), func(done int) bool {
+		if done%(rounds/3) == 0 && done < rounds {
+			d.say("%s: %d%%", what, 100*done/rounds)
+		}
+		return done < rounds && time.Since(start) < patience
+	})
+	if err != nil {
+		return err
+	}
+	return d.client.Wait(ctx)
+}
+
+func (d *demo) invite() {
+	command := "pgfeedback report --state all"
+	if d.server.HTTPAddr() != config.DefaultHTTP {
+		command += " --http " + d.server.HTTPAddr()
+	}
+	fmt.Fprintf(d.Out, "\nThe demo stays up until Ctrl-C.\n  The web report:     http://%s/?state=all\n  Through the proxy:  psql '%s'\n  In a terminal:      %s\n",
+		d.server.HTTPAddr(), d.proxied(), command)
+}

@@ -1,0 +1,58 @@
+-- A made-up shop. Its steps are parted by lines of three dashes; each runs in a
+-- session of its own, so that the server has counted its writes before the next.
+SELECT setseed(0.42);
+
+CREATE TABLE cities (id int PRIMARY KEY, city text NOT NULL, country text NOT NULL);
+INSERT INTO cities
+SELECT n, split_part(place, '/', 1), split_part(place, '/', 2)
+FROM unnest(ARRAY[
+  'London/GB', 'Berlin/DE', 'Paris/FR', 'Madrid/ES', 'Rome/IT', 'Warsaw/PL', 'Vienna/AT', 'Amsterdam/NL',
+  'Stockholm/SE', 'Lisbon/PT', 'Prague/CZ', 'Dublin/IE', 'Brussels/BE', 'Oslo/NO', 'Helsinki/FI', 'Athens/GR',
+  'Zurich/CH', 'Copenhagen/DK', 'Budapest/HU', 'Bucharest/RO', 'Sofia/BG', 'Zagreb/HR', 'Riga/LV', 'Tallinn/EE',
+  'Porto/PT', 'Krakow/PL', 'Gothenburg/SE', 'Antwerp/BE', 'Graz/AT', 'Bergen/NO', 'Cork/IE', 'Brno/CZ'
+]) WITH ORDINALITY AS list(place, n);
+
+-- The city decides the country. The first 300 customers buy wholesale.
+CREATE TABLE customers (id int NOT NULL, email text NOT NULL, city text NOT NULL, country text NOT NULL, segment text NOT NULL);
+INSERT INTO customers
+SELECT n, 'Customer' || n || '@example.com', city, country, CASE WHEN n <= 300 THEN 'wholesale' ELSE 'retail' END
+FROM (SELECT n, 1 + floor(32 * random() ^ 1.3)::int AS city_id FROM generate_series(1, 40000) n) AS drawn
+JOIN cities ON cities.id = city_id ORDER BY n;
+
+CREATE TABLE products (id int PRIMARY KEY, category text NOT NULL, price numeric(8, 2) NOT NULL);
+INSERT INTO products
+SELECT n, (ARRAY['books', 'kitchen', 'garden', 'toys', 'sports', 'music'])[1 + floor(6 * random() ^ 2)], 3 + 400 * random() ^ 3
+FROM generate_series(1, 5000) n;
+
+-- Nobody has needed an index on customer_id so far.
+CREATE TABLE tickets (id int PRIMARY KEY, customer_id int NOT NULL, state text NOT NULL);
+INSERT INTO tickets
+SELECT n, 301 + floor(39700 * random()), CASE WHEN random() < 0.2 THEN 'open' ELSE 'closed' END FROM generate_series(1, 4000) n;
+
+-- Autovacuum was turned off for an import, and forgotten. Wholesale makes a third of the orders.
+CREATE TABLE orders (
+  id int GENERATED ALWAYS AS IDENTITY, customer_id int NOT NULL, created_at timestamptz NOT NULL, coupon text, total numeric(8, 2) NOT NULL
+) WITH (autovacuum_enabled = off);
+INSERT INTO orders (customer_id, created_at, coupon, total)
+SELECT 1 + floor(random() * CASE WHEN random() < 0.33 THEN 300 ELSE 40000 END),
+       now() - interval '1 day' * (60 + 300 * (1 - (n / 100000.0) ^ 0.8)),
+       (ARRAY['WELCOME', 'SPRING', 'FRIEND'])[floor(20 * random())], 5 + 900 * random() ^ 4
+FROM generate_series(1, 100000) n;
+---
+ALTER TABLE customers ADD PRIMARY KEY (id);
+ALTER TABLE orders ADD PRIMARY KEY (id);
+CREATE INDEX ON orders (customer_id);
+CREATE INDEX ON orders (coupon);
+ANALYZE cities, customers, products, tickets, orders;
+---
+-- The last 60 days are newer than the statistics. They had a sale, with a coupon of its own.
+SELECT setseed(0.24);
+INSERT INTO orders (customer_id, created_at, coupon, total)
+SELECT 1 + floor(random() * CASE WHEN random() < 0.33 THEN 300 ELSE 40000 END), now() - interval '1 day' * age,
+       CASE WHEN sale AND random() < 0.12 THEN 'BIGSALE' END, 5 + 900 * random() ^ 4
+FROM (
+  SELECT 60 * random() AS age, false AS sale FROM generate_series(1, 28000)
+  UNION ALL
+  SELECT 12 + 12 * (random() + random() + random()), true FROM generate_series(1, 18000)
+) AS recent ORDER BY age DESC;
+COMMENT ON TABLE orders IS 'pgfeedback demo';

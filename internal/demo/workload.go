@@ -1,0 +1,86 @@
+package demo
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// query is something that the shop's application asks, once in so many rounds.
+type query struct {
+	sql       string
+	every     int
+	arguments func(*shopper) []string
+}
+
+// workload has queries that the planner judges well beside those that it does not.
+var workload = []query{
+	{"SELECT * FROM customers WHERE id = $1", 1, func(s *shopper) []string { return s.number(1, 40000) }},
+	{"SELECT * FROM orders WHERE id = $1", 1, func(s *shopper) []string { return s.number(1, 146000) }},
+	{"SELECT id, total FROM orders WHERE customer_id = $1 ORDER BY created_at DESC LIMIT 10", 1, func(s *shopper) []string { return s.number(1, 40000) }},
+	{"SELECT id, price FROM products WHERE category = 'books' AND price < $1", 2, func(s *shopper) []string { return s.number(5, 400) }},
+	{"SELECT count(*) FROM orders WHERE total > $1", 8, func(s *shopper) []string { return s.number(10, 850) }},
+	{"SELECT count(*) FROM orders WHERE created_at >= $1 AND created_at < $2", 1, (*shopper).period},
+	{"SELECT id, email FROM customers WHERE city = $1 AND country = $2", 2, (*shopper).place},
+	{"SELECT id FROM customers WHERE lower(email) = $1", 8, func(s *shopper) []string {
+		return []string{"customer" + s.number(1, 40000)[0] + "@example.com"}
+	}},
+	{"SELECT count(*) FROM customers c JOIN orders o ON o.customer_id = c.id WHERE c.segment = $1", 12, func(*shopper) []string { return []string{"wholesale"} }},
+	{"SELECT o.id, t.id FROM orders o JOIN tickets t ON t.customer_id = o.customer_id WHERE o.coupon = $1 AND t.state = 'open'", 24, func(*shopper) []string {
+		return []string{"BIGSALE"}
+	}},
+}
+
+// shopper draws the workload's arguments.
+type shopper struct {
+	*rand.Rand
+	// places are pairs of city and country.
+	places [][]string
+	newest time.Time
+}
+
+func (s *shopper) number(low, high int) []string {
+	return []string{fmt.Sprint(low + s.IntN(high-low+1))}
+}
+
+func (s *shopper) place() []string { return s.places[s.IntN(len(s.places))] }
+
+// period is a few days or weeks, more often recent ones.
+func (s *shopper) period() []string {
+	const day = float64(24 * time.Hour)
+	back := s.Float64()
+	end := s.newest.Add(-time.Duration(330 * back * back * day))
+	start := end.Add(-time.Duration((2 + (4+20*back)*s.Float64()) * day))
+	return []string{start.Format(time.RFC3339), end.Format(time.RFC3339)}
+}
+
+// Drive runs the workload against url, a round at a time for as long as more says so.
+func Drive(ctx context.Context, url string, more func(roundsDone int) bool) error {
+	return connected(ctx, url, func(conn *pgx.Conn) error {
+		s := &shopper{Rand: rand.New(rand.NewPCG(1, 2))}
+		err := conn.QueryRow(ctx, "SELECT array_agg(ARRAY[city, country] ORDER BY id), (SELECT max(created_at) FROM orders) FROM cities").Scan(&s.places, &s.newest)
+		for round := 0; err == nil && more(round); round++ {
+			err = s.round(ctx, conn, round)
+		}
+		return err
+	})
+}
+
+func (s *shopper) round(ctx context.Context, conn *pgx.Conn, round int) error {
+	for _, q := range workload {
+		if round%q.every != 0 {
+			continue
+		}
+		var parameters [][]byte
+		for _, argument := range q.arguments(s) {
+			parameters = append(parameters, []byte(argument))
+		}
+		if _, err := conn.PgConn().ExecParams(ctx, q.sql, parameters, nil, nil, nil).Close(); err != nil {
+			return fmt.Errorf("%s: %w", q.sql, err)
+		}
+	}
+	return nil
+}
