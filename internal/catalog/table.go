@@ -79,6 +79,8 @@ type Column struct {
 	Name    string     `json:"name"`
 	Type    value.Type `json:"type"`
 	NotNull bool       `json:"not_null"`
+	// Number is attnum.
+	Number int `json:"number"`
 	// Unique says that a unique index covers this column alone.
 	Unique bool `json:"unique"`
 	// Target is the column's own statistics target, or -1.
@@ -172,7 +174,7 @@ const (
 
 // columnsSQL reads the values in the statistics only for types that are learned.
 const columnsSQL = `SELECT json_agg(json_build_object('name', a.attname, 'type', %[5]s, 'not_null', a.attnotnull,
-	'target', coalesce(a.attstattarget, -1), 'options', a.attoptions,
+	'number', a.attnum, 'target', coalesce(a.attstattarget, -1), 'options', a.attoptions,
 	'unique', EXISTS (SELECT FROM pg_index WHERE indrelid = a.attrelid AND indisunique AND indisvalid
 		AND indnkeyatts = 1 AND indkey[0] = a.attnum AND indpred IS NULL),
 	'stats', (SELECT json_build_object('null_frac', null_frac, 'n_distinct', n_distinct,

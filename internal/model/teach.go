@@ -1,49 +1,78 @@
 package model
 
-import "github.com/pgfeedback/pgfeedback/internal/model/density"
+import (
+	"math"
+	"time"
 
-// Teach returns a column's learned distribution in the planner's terms: at most
-// target common values and target+1 bounds, for a planner that believes the table
-// has plannerRows rows. It is fitted without the feedback whose Query.Constants
-// exclude names; exclude may be nil, and must not call the model. Teach reports
-// false if no feedback is left to fit.
-//
-// From now until the table's next ANALYZE the model ignores changes to the
-// column's statistics, since they may be this output.
-func (m *Model) Teach(id TableID, column string, target int, plannerRows float64, exclude func(constants uint64) bool) (Stats, bool) {
+	"github.com/pgfeedback/pgfeedback/internal/model/density"
+)
+
+// Lesson is a column's learned distribution in the planner's terms.
+type Lesson struct {
+	Stats
+	// Rows is the size of the table that the shares are of.
+	Rows float64
+	// Outdated is the time of the last feedback from before the data changed, or zero.
+	Outdated time.Time
+}
+
+// Teach returns a column's Lesson, with at most limit common values and limit
+// buckets. It is fitted without the feedback whose Query.Constants are in
+// exclude. Teach reports false if no feedback is left to fit.
+func (m *Model) Teach(id TableID, column string, limit int, exclude map[uint64]bool) (Lesson, bool) {
 	m.lock()
 	defer m.unlock()
 	c := m.column(id, columnKey(id, column))
-	if c == nil || c.unit == nil || target < 1 {
-		return Stats{}, false
+	if c == nil || c.unit == nil {
+		return Lesson{}, false
 	}
-	observations := m.observations(c, exclude)
+	observations := m.observations(c, func(constants uint64) bool { return exclude[constants] })
 	if len(observations) == 0 {
-		return Stats{}, false
+		return Lesson{}, false
 	}
-	if !c.taught {
-		c.taught = true
-		m.store.catalogChanged(id)
+	// The planner's form is the summary here, so a small budget must not come first.
+	compaction := m.compaction()
+	compaction.Budget = max(compaction.Budget, 4*limit)
+	fitted := density.Fit(c.priorDistribution(), observations, compaction)
+	learned := fitted.Stats(limit, observations)
+	lesson := Lesson{
+		Stats: Stats{NullFraction: learned.Nulls, Distinct: learned.Distinct, Frequencies: learned.Frequencies},
+		Rows:  max(math.Round(c.table.size.rows()*fitted.Total()), 1), Outdated: m.outdated(c.unit),
 	}
-	rows := max(c.table.size.rows(), 1)
-	if plannerRows = count(plannerRows); plannerRows < 1 {
-		plannerRows = rows
-	}
-	learned := density.Fit(c.priorDistribution(), observations, m.compaction()).Stats(target, rows/plannerRows, observations)
-	stats := Stats{NullFraction: learned.Nulls, Distinct: learned.Distinct, Frequencies: learned.Frequencies}
 	if c.NotNull {
-		stats.NullFraction = 0
+		lesson.NullFraction = 0
 	}
 	// As ANALYZE does, let a large number of values grow with the table.
-	if stats.Distinct > 0.1*plannerRows {
-		stats.Distinct = -min(stats.Distinct/plannerRows, 1)
+	if lesson.Distinct > 0.1*lesson.Rows {
+		lesson.Distinct = -min(lesson.Distinct/lesson.Rows, 1)
 	}
 	value := c.decoder()
 	for _, v := range learned.Common {
-		stats.Common = append(stats.Common, value(v))
+		lesson.Common = append(lesson.Common, value(v))
 	}
 	for _, v := range learned.Bounds {
-		stats.Bounds = append(stats.Bounds, value(v))
+		lesson.Bounds = append(lesson.Bounds, value(v))
 	}
-	return stats, true
+	return lesson, true
+}
+
+func (m *Model) outdated(u *unit) (last time.Time) {
+	const muchDoubt = 0.2
+	for _, s := range u.samples {
+		if _, doubt := m.standing(u, s); doubt > muchDoubt {
+			last = time.UnixMilli(s.at + 1)
+		}
+	}
+	return last
+}
+
+// Planner returns the share of a table's rows that PostgreSQL expects a filter
+// to match, when a column of the kind has these statistics. s may be nil.
+func (s *Stats) Planner(kind Kind, rows float64) func(*Filter) float64 {
+	c := &column{Column: Column{Kind: kind, Stats: s}, table: &table{basis: rows}}
+	planner := density.NewPlanner(c.scale(), c.statistics())
+	return func(f *Filter) float64 {
+		translated := c.translate(f)
+		return planner.Share(&translated)
+	}
 }

@@ -8,117 +8,215 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/model/solve"
 )
 
-// Stats puts d in the planner's terms, with at most target common values and
-// target buckets. The table is size times as large as the planner believes.
-// The observations tell which values matter.
-func (d *Distribution) Stats(target int, size float64, observations []Observation) Stats {
-	total := d.Total()
-	common := d.commonest(target)
-	listed := d.nulls
-	for _, i := range common {
-		listed += d.heavyShare(i)
+// usualEntries is PostgreSQL's default statistics target.
+const usualEntries = 100
+
+// entry is a value that could be listed as common.
+type entry struct{ value, share float64 }
+
+// translation is a Distribution on its way into the planner's terms.
+type translation struct {
+	*Distribution
+	// entries are in falling order of share. A share is of Total, not of 1.
+	entries []entry
+	// unlisted is the share that lookups suggest for values not listed; 0 if there are too few.
+	unlisted float64
+}
+
+// Stats puts d in the planner's terms, with at most limit common values and
+// limit buckets. Long lists slow planning down, so they grow only as far as that
+// makes the planner's answers to the observations better.
+func (d *Distribution) Stats(limit int, observations []Observation) Stats {
+	t := &translation{Distribution: d}
+	t.unlisted = t.lookupShare(observations)
+	t.collect(limit)
+	best := t.stats(limit, limit)
+	tolerated := t.loss(best, observations)*1.1 + 0.001
+	shrink := func(build func(size int) Stats) int {
+		for size := usualEntries; size < limit; size *= 2 {
+			if smaller := build(size); t.loss(smaller, observations) <= tolerated {
+				best = smaller
+				return size
+			}
+		}
+		return limit
 	}
-	// The listed shares can make up for a wrong table size, but the histogram
-	// gets whatever they leave, so it limits how far.
-	factor, rest := size, max(total-listed, 0)/total
-	if listed > 0 {
-		factor = solve.Clamp(size, max(1-1.5*rest, 0)/listed, (1-rest/1.5)/listed)
+	common := shrink(func(size int) Stats { return t.stats(size, limit) })
+	shrink(func(size int) Stats { return t.stats(common, size) })
+	return best
+}
+
+// loss is the planner's mean squared error on the log scale.
+func (t *translation) loss(stats Stats, observations []Observation) (loss float64) {
+	planner, total := NewPlanner(t.scale, stats), t.Total()
+	for i := range observations {
+		f := observations[i].Filter
+		miss := math.Log(max(planner.Share(f)*total*t.rows, 1) / max(t.Share(f)*t.rows, 1))
+		loss += miss * miss
 	}
-	stats := Stats{Nulls: d.nulls * factor}
-	if d.nulls*d.rows < 0.5 {
-		stats.Nulls = 0
-	}
-	for _, i := range common {
-		stats.Common = append(stats.Common, d.heavy[i])
-		stats.Frequencies = append(stats.Frequencies, d.heavyShare(i)*factor)
-	}
-	// The planner divides what is left evenly among the values not listed.
-	left := max(1-listed*factor, 0)
-	stats.Distinct = float64(len(common))
-	if left*d.rows >= 0.5 {
-		stats.Distinct += math.Round(solve.Clamp(left/(d.unlisted(stats.Common, rest, observations)*size), 1, max(left*d.rows, 1)))
-		if d.scale != Nominal {
-			stats.Bounds = d.bounds(target, common)
+	return loss / float64(len(observations))
+}
+
+// lookupShare chooses the one share that the planner will give every value not
+// listed. It gives none more than the rarest listed one, so rarer values cannot be
+// listed either. Values that were asked for only once stand for those yet to come.
+func (t *translation) lookupShare(observations []Observation) float64 {
+	const enough = 8
+	var once, again []float64
+	brought := 0.0
+	for i := range observations {
+		o := &observations[i]
+		if o.Filter.Op != In || o.AtLeast {
+			continue
+		}
+		for _, v := range o.Filter.Values {
+			if share := max(t.Equal(v), 1/t.rows); o.Repeated {
+				again = append(again, math.Log(share))
+			} else {
+				once, brought = append(once, math.Log(share)), brought+share
+			}
 		}
 	}
-	stats.Distinct = max(stats.Distinct, 1)
+	rest, _ := t.Rest()
+	if len(once) < enough || rest < brought/4 {
+		return 0
+	}
+	dense := t.dense()
+	best, least := 0.0, math.Inf(1)
+	for step := range 33 {
+		guess, loss := solve.Quantile(once, float64(step)/32), 0.0
+		for _, share := range once {
+			// In a dense column the larger values are listed before they are asked for.
+			if loss += math.Pow(math.Abs(guess-share), 3); dense && share > guess {
+				loss -= 0.95 * math.Pow(share-guess, 3)
+			}
+		}
+		for _, share := range again {
+			loss += math.Pow(max(guess-share, 0), 3)
+		}
+		if loss < least {
+			best, least = guess, loss
+		}
+	}
+	return math.Exp(best)
+}
+
+// dense reports a column of whole numbers with few gaps between its values.
+func (t *translation) dense() bool {
+	var gaps []float64
+	before := math.Inf(-1)
+	for v := range t.Heavy {
+		gaps, before = append(gaps, v-before), v
+	}
+	return t.scale == Whole && (len(gaps) > 4 && solve.Quantile(gaps[1:], 0.25) == 1 || t.spacing > 0 && t.spacing < 1.5)
+}
+
+// collect finds the values worth listing.
+func (t *translation) collect(limit int) {
+	rest, others := t.Rest()
+	floor := max(cmp.Or(t.unlisted, rest/others/2), 1.5/t.rows)
+	for v, share := range t.Heavy {
+		if share >= floor {
+			t.entries = append(t.entries, entry{v, share})
+		}
+	}
+	if t.dense() {
+		// Interpolation within a bucket is wrong for a value that fills one alone.
+		t.collectUnseen(max(cmp.Or(t.unlisted*1.25, rest/float64(limit)), floor))
+	}
+	slices.SortStableFunc(t.entries, func(a, b entry) int { return cmp.Compare(b.share, a.share) })
+}
+
+// collectUnseen adds the whole numbers that their neighbourhood makes at least as common as floor.
+func (t *translation) collectUnseen(floor float64) {
+	const mostTried = 1 << 16
+	tried, next := 0, math.Inf(-1)
+	for _, s := range t.Segments() {
+		if s.Share*8 < floor*(s.High-s.Low) {
+			continue
+		}
+		for v := max(math.Floor(s.Low), next); v < s.High && v+1 > v && tried < mostTried; v++ {
+			if share := t.Below(v+1) - t.Below(v); share >= floor && !t.IsHeavy(v) {
+				t.entries = append(t.entries, entry{v, share})
+			}
+			tried, next = tried+1, v+1
+		}
+	}
+}
+
+// stats lists up to common values and cuts the rest into buckets.
+func (t *translation) stats(common, buckets int) Stats {
+	total, listed := t.Total(), t.entries[:min(len(t.entries), common)]
+	stats := Stats{Distinct: float64(len(listed))}
+	if t.Nulls()*t.rows >= 0.5 {
+		stats.Nulls = t.Nulls() / total
+	}
+	rest := t.Present()
+	for _, e := range listed {
+		stats.Common, stats.Frequencies = append(stats.Common, e.value), append(stats.Frequencies, e.share/total)
+		rest -= e.share
+	}
+	if rest*t.rows < 0.5 {
+		stats.Distinct = max(stats.Distinct, 1)
+		return stats
+	}
+	others := t.Values() - stats.Distinct
+	if t.scale != Nominal {
+		stats.Bounds = t.bounds(int(solve.Clamp(rest*t.rows, 1, float64(buckets))), listed)
+	}
+	if n := len(stats.Bounds); n > 0 && t.scale == Whole {
+		others = min(others, stats.Bounds[n-1]-stats.Bounds[0]+1)
+	}
+	if t.unlisted > 0 {
+		others = rest / t.unlisted
+	}
+	stats.Distinct += math.Round(solve.Clamp(others, 1, max(rest*t.rows, 1)))
 	return stats
 }
 
-// commonest returns the indexes of the heavy values worth listing, most frequent first.
-func (d *Distribution) commonest(target int) []int {
-	var common []int
-	for i := range d.heavy {
-		if d.heavyShare(i)*d.rows >= 1.5 {
-			common = append(common, i)
-		}
-	}
-	slices.SortStableFunc(common, func(a, b int) int { return cmp.Compare(d.heavyShare(b), d.heavyShare(a)) })
-	// The planner gives no unlisted value more than the rarest listed one.
-	floor := min(d.usual*d.bias, d.rest)
-	return slices.DeleteFunc(common[:min(len(common), target)], func(i int) bool { return d.heavyShare(i) < floor })
-}
-
-// unlisted is the one share that best serves the values outside common, which
-// together have the share rest.
-func (d *Distribution) unlisted(common []float64, rest float64, observations []Observation) float64 {
-	const enough = 8
-	var shares []float64
-	for i := range observations {
-		if o := &observations[i]; o.Filter.Point() && !slices.Contains(common, o.Filter.Values[0]) {
-			shares = append(shares, max(d.Equal(o.Filter.Values[0]), 1/d.rows))
-		}
-	}
-	if len(shares) >= enough {
-		return math.Sqrt(solve.Quantile(shares, 0.1) * solve.Quantile(shares, 0.9))
-	}
-	return max(rest/(d.others+float64(len(d.heavy)-len(common)))*d.bias, 1/d.rows)
-}
-
-// bounds cuts all but the common values into buckets of equal rows.
-func (d *Distribution) bounds(buckets int, common []int) []float64 {
-	xs, below := d.uncommon(common)
+// bounds cuts all but the listed values into buckets of equal rows.
+func (t *translation) bounds(buckets int, listed []entry) []float64 {
+	xs, below := t.unlistedCurve(listed)
 	if len(xs) < 2 || below[len(below)-1] <= 0 {
 		return nil
 	}
 	total := below[len(below)-1]
 	// The ends leave out the traces that a fit spreads beyond the data.
-	trace := min(max(1/d.rows, total/sampleRows), total/float64(4*buckets))
-	var bounds []float64
-	for i := range buckets + 1 {
+	trace := min(max(1/t.rows, total/sampleRows), total/float64(4*buckets))
+	bounds := make([]float64, buckets+1)
+	for i := range bounds {
 		goal := solve.Clamp(total*float64(i)/float64(buckets), trace, total-trace)
 		j, _ := slices.BinarySearch(below, goal)
 		j = min(max(j, 1), len(xs)-1) - 1
-		x := between(xs, j, solve.Clamp((goal-below[j])/(below[j+1]-below[j]), 0, 1))
-		if d.scale == Whole {
-			x = math.Floor(x)
+		if bounds[i] = between(xs, j, solve.Clamp((goal-below[j])/(below[j+1]-below[j]), 0, 1)); t.scale == Whole {
+			bounds[i] = math.Floor(bounds[i])
 		}
-		bounds = append(bounds, x)
 	}
 	slices.Sort(bounds)
 	return bounds
 }
 
-// uncommon returns the distribution function of all but the common values.
-func (d *Distribution) uncommon(common []int) (xs, below []float64) {
-	for _, s := range d.Segments() {
+// unlistedCurve returns the distribution function of all but the listed values.
+func (t *translation) unlistedCurve(listed []entry) (xs, below []float64) {
+	for _, s := range t.Segments() {
 		for slot := range slots + 1 {
-			xs = append(xs, s.Low+(s.High-s.Low)*float64(slot)/slots)
+			xs = append(xs, t.whole(s.Low+(s.High-s.Low)*float64(slot)/slots))
 		}
 	}
-	for _, v := range d.heavy {
-		xs = append(xs, v, d.scale.After(v))
+	for v := range t.Heavy {
+		xs = append(xs, v, t.scale.After(v))
 	}
-	for i := range xs {
-		xs[i] = d.whole(xs[i])
+	for _, e := range listed {
+		xs = append(xs, e.value, t.scale.After(e.value))
 	}
-	xs, common = sortedSet(xs), slices.Sorted(slices.Values(common))
+	xs = sortedSet(xs)
+	listed = slices.SortedFunc(slices.Values(listed), func(a, b entry) int { return cmp.Compare(a.value, b.value) })
 	skipped, highest := 0.0, 0.0
 	for _, x := range xs {
-		for ; len(common) > 0 && d.heavy[common[0]] < x; common = common[1:] {
-			skipped += d.heavyShare(common[0])
+		for ; len(listed) > 0 && listed[0].value < x; listed = listed[1:] {
+			skipped += listed[0].share
 		}
-		highest = max(highest, d.Below(x)-skipped)
+		highest = max(highest, t.Below(x)-skipped)
 		below = append(below, highest)
 	}
 	return xs, below
