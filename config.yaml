@@ -80,6 +80,16 @@ advisor:
   sample_rows: 1000000 # most rows of one table that `report --verify` copies
   verify_timeout: 5m # for all the proofs of one report
 
+# Writing what was learned into the planner's statistics, on PostgreSQL 18.
+teach:
+  # The same server as upstream, as a role with MAINTAIN on the tables and
+  # pg_read_all_data. Without it nothing is ever written.
+  upstream: ""
+  max_entries: 1000 # most common values, and most buckets, for a column
+  continuous: [] # tables that are taught unasked, as database.schema.table
+  interval: 10m # least time between two unasked lessons for a table
+  slowdown: 2 # a query that slows by this factor has its table's lessons taken back
+
 # A fleet. Without a role, one process relays and learns and needs no broker.
 role: "" # relay or learner
 # The NATS servers, with commas. user:password@ or token@ may precede a host.

@@ -61,6 +61,7 @@ Exit codes: 0 success, 1 failure, 2 a wrong call, 3 report --fail-on found somet
 		newMuteCommand(),
 		newObservationsCommand(),
 		newEstimateCommand(),
+		newTeachCommand(),
 		newSynopsisCommand(),
 		newDoctorCommand(),
 		newForgetCommand(),

@@ -49,8 +49,12 @@ type Command struct {
 }
 
 // names lists what a flag is called, the most specific first: report-format is
-// for one command, format for all that have it.
+// for one command, format for all that have it. A name that is another flag's own,
+// such as teach-upstream, means only that flag.
 func (c Command) names(flag *pflag.Flag) []string {
+	if c.Flags.Lookup(c.Name+"-"+flag.Name) != nil {
+		return []string{flag.Name}
+	}
 	return []string{c.Name + "-" + flag.Name, flag.Name}
 }
 

@@ -17,6 +17,7 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/capture"
+	"github.com/pgfeedback/pgfeedback/internal/teach"
 	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/proxy"
 	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
@@ -56,6 +57,7 @@ type Settings struct {
 	Observe observe.Options
 	Fleet   Fleet
 	Advisor advisor.Options
+	Teach   teach.Options
 }
 
 // Default returns the settings that config.yaml spells out.
@@ -68,6 +70,7 @@ func Default() *Settings {
 		Observe: observe.DefaultOptions("", DefaultDataDir),
 		Fleet:   defaultFleet(),
 		Advisor: advisor.DefaultOptions(),
+		Teach:   teach.DefaultOptions(),
 	}
 }
 
@@ -87,6 +90,7 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	s.fleetFlags(flags)
 	s.relayFlags(flags)
 	s.learnerFlags(flags)
+	s.teachFlags(flags)
 }
 
 func (s *Settings) relayFlags(flags *pflag.FlagSet) {
@@ -139,7 +143,7 @@ func (s *Settings) Validate() error {
 	case !s.Learning && s.Role != Standalone:
 		return errors.New("--learning=false leaves a fleet nothing to do: drop it or --role")
 	}
-	return errors.Join(s.validateFleet(), s.Proxy.Validate(), s.Capture.Validate(), s.Observe.Validate(), s.Advisor.Validate())
+	return errors.Join(s.validateFleet(), s.Proxy.Validate(), s.Capture.Validate(), s.Observe.Validate(), s.Advisor.Validate(), s.Teach.Validate())
 }
 
 // UseLog makes the logger that the settings ask for, and hands it to every part.

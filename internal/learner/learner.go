@@ -9,6 +9,7 @@ import (
 	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/config"
 	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/internal/teach"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -20,6 +21,7 @@ type Learner struct {
 	Settings *config.Settings
 	Observer *observe.Observer
 	Advisor  *advisor.Advisor
+	Teacher  *teach.Teacher
 }
 
 // Open opens the store and all that reads it.
@@ -33,7 +35,11 @@ func Open(ctx context.Context, settings *config.Settings) (*Learner, error) {
 		return nil, err
 	}
 	l := &Learner{Settings: settings, Observer: observer}
+	if l.Teacher, err = teach.Open(observer, settings.Teach, settings.Observe.Logger); err != nil {
+		return nil, errors.Join(err, observer.Close())
+	}
 	if l.Advisor, err = advisor.Open(observer, settings.Advisor); err != nil {
+		l.Teacher.Close()
 		return nil, errors.Join(err, observer.Close())
 	}
 	return l, nil
@@ -55,4 +61,7 @@ func (l *Learner) Forget(selection observe.Selection) (int, error) {
 }
 
 // Close saves and releases everything.
-func (l *Learner) Close() error { return errors.Join(l.Advisor.Close(), l.Observer.Close()) }
+func (l *Learner) Close() error {
+	l.Teacher.Close()
+	return errors.Join(l.Advisor.Close(), l.Observer.Close())
+}

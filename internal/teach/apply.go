@@ -68,7 +68,7 @@ func (d *draft) try(ctx context.Context, s *session, r *row, now *state, trials 
 func (t *Teacher) remember(d *draft, now *state) error {
 	err := t.records.update(d.db.Name, d.table, func(r *record) {
 		r.expect(d.column, now.Rows[d.column.Name], d.complete(d.final, now))
-		if taught := d.size(); taught != nil {
+		if taught := d.size(now); taught != nil {
 			r.expectSize(now.Size, *taught)
 		}
 	})

@@ -149,11 +149,11 @@ func (d *draft) measure(ctx context.Context, rows float64) error {
 }
 
 // size is what pg_class is to say, or nil if it stays.
-func (d *draft) size() *size {
+func (d *draft) size(now *state) *size {
 	if d.Rows == 0 {
 		return nil
 	}
-	return &size{Pages: d.seen.Pages, Tuples: float32(d.Rows)}
+	return &size{Pages: now.Pages, Tuples: float32(d.Rows), Upkeep: now.Size.Upkeep}
 }
 
 // expect works out what the planner would make of the held-out trials under stats.
@@ -218,5 +218,5 @@ func (d *draft) complete(learned *row, now *state) *row {
 }
 
 func (d *draft) steps(learned *row, now *state) []step {
-	return append(columnSteps(d.table, d.column.Name, d.complete(learned, now)), sizeSteps(d.table, d.size())...)
+	return append(columnSteps(d.table, d.column.Name, d.complete(learned, now)), sizeSteps(d.table, d.size(now))...)
 }

@@ -81,6 +81,8 @@ func ordered(column *catalog.Column) bool { return column.Type.Class().Kind() !=
 type size struct {
 	Pages  int64   `json:"relpages"`
 	Tuples float32 `json:"reltuples"`
+	// Upkeep counts the table's VACUUMs and ANALYZEs, which may find the very size that was taught.
+	Upkeep int64 `json:"upkeep"`
 }
 
 // state is what the planner is told of a table at one moment.
@@ -95,7 +97,8 @@ type state struct {
 
 // stateSQL finds nothing if the name has passed to another table. Only the
 // columns asked for are read, as other types' output may be anything.
-const stateSQL = `SELECT json_build_object('size', json_build_object('relpages', relpages, 'reltuples', reltuples),
+const stateSQL = `SELECT json_build_object('size', json_build_object('relpages', relpages, 'reltuples', reltuples,
+		'upkeep', pg_stat_get_vacuum_count(c.oid) + pg_stat_get_autovacuum_count(c.oid) + pg_stat_get_analyze_count(c.oid) + pg_stat_get_autoanalyze_count(c.oid)),
 	'pages', pg_relation_size(c.oid) / current_setting('block_size')::int,
 	'visible', has_table_privilege(c.oid, 'SELECT') AND NOT row_security_active(c.oid),
 	'rows', (SELECT json_object_agg(attname, json_build_object('null_frac', null_frac, 'n_distinct', n_distinct,
