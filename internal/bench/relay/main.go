@@ -93,6 +93,9 @@ func run(s settings) error {
 			return fmt.Errorf("build pgfeedback: %w\n%s", err, out)
 		}
 	}
+	if s.binary, err = filepath.Abs(s.binary); err != nil {
+		return err
+	}
 	b := &bench{settings: s, dir: dir}
 	if err := b.startDatabase(ctx, len(targets)); err != nil {
 		return err
