@@ -111,7 +111,8 @@ const (
 	// Updated covers UPDATE and MERGE.
 	Updated
 	Deleted
-	// Emptied covers TRUNCATE, DROP TABLE and REFRESH MATERIALIZED VIEW.
+	// Emptied covers TRUNCATE, DROP TABLE, REFRESH MATERIALIZED VIEW and the name
+	// that RENAME gives.
 	Emptied
 	// Analyzed covers ANALYZE and VACUUM.
 	Analyzed

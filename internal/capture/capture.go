@@ -98,7 +98,7 @@ func New(opts Options, sink Sink) *Capture {
 	}
 	for _, reason := range []skip.Reason{
 		skip.Utility, skip.Write, skip.Failed, skip.Sampled, skip.QueueFull, skip.TooLarge,
-		skip.UnknownText, skip.UnknownSession, skip.MovedCursor, skip.Undelivered,
+		skip.UnknownText, skip.UnknownSession, skip.MovedCursor, skip.Uncommitted, skip.Undelivered,
 	} {
 		c.skips[reason] = new(atomic.Uint64)
 	}
@@ -158,7 +158,8 @@ func (c *Capture) Run(ctx context.Context) {
 }
 
 // Flush delivers everything captured so far, in at least one batch, with
-// Awaited set. Changes of open transactions and open cursors are not yet captured.
+// Awaited set. Open cursors are not yet captured, nor what open transactions
+// have changed or withhold.
 func (c *Capture) Flush(ctx context.Context) error {
 	c.flushes.Add(1)
 	defer c.flushes.Add(-1)

@@ -1,8 +1,6 @@
 package capture
 
 import (
-	"strings"
-
 	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
 )
 
@@ -40,7 +38,7 @@ func (t *tap) recordWrite(v verb, text string, rows int64) {
 	case v == deleteVerb:
 		kind = Deleted
 	case table.name == "pg_settings":
-		t.forget(false)
+		t.applyCall([]string{t.selectedSetting(text), "", "false"}, nil, false)
 		return
 	}
 	t.record(kind, table, rows)
@@ -92,8 +90,11 @@ func (t *tap) define(first string, in *sqlscan.Scanner) {
 				t.followBlock(in.Value(token))
 			}
 		}
-		t.record(Redefined, tableName{}, 0)
-	case "grant", "revoke", "call", "import", "reassign":
+		fallthrough
+	case "call":
+		t.spoilCursors()
+		fallthrough
+	case "grant", "revoke", "import", "reassign":
 		t.record(Redefined, tableName{}, 0)
 	}
 }
@@ -136,10 +137,7 @@ func (t *tap) create(in *sqlscan.Scanner) {
 		t.record(Redefined, table, 0)
 		return
 	}
-	t.addTemp(table.name)
-	if skipTo(in, "commit", "as").Is("commit") && in.Accept("drop") && len(t.dropOnCommit) < maxPending {
-		t.dropOnCommit = append(t.dropOnCommit, table.name)
-	}
+	t.addTemp(table.name, skipTo(in, "commit", "as").Is("commit") && in.Accept("drop"))
 }
 
 // selectInto follows SELECT … INTO [TEMP] [TABLE] name; in is past INTO.
@@ -149,7 +147,7 @@ func (t *tap) selectInto(in *sqlscan.Scanner) {
 		temporary = in.Next().IsAny("temp", "temporary") || temporary
 	}
 	if table := t.readTable(in); temporary || t.createsInTemp(table) {
-		t.addTemp(table.name)
+		t.addTemp(table.name, false)
 	} else {
 		t.record(Redefined, table, 0)
 	}
@@ -177,62 +175,14 @@ func (t *tap) alter(in *sqlscan.Scanner) {
 	if acceptRelationKind(in) && !in.Accept("all", "in") {
 		table = t.readTable(in)
 	}
-	if t.record(Redefined, table, 0); t.isTemp(table) && in.Accept("rename", "to") {
-		t.dropTemp(table.name)
-		t.addTemp(t.name(in.Next()))
-	}
-}
-
-func (t *tap) createsInTemp(table tableName) bool {
-	if table.schema != "" {
-		return strings.HasPrefix(table.schema, "pg_temp")
-	}
-	return strings.HasPrefix(strings.TrimLeft(t.now.values[searchPath].text, `" `), "pg_temp")
-}
-
-func (t *tap) isTemp(table tableName) bool {
-	if table.schema != "" {
-		return strings.HasPrefix(table.schema, "pg_temp")
-	}
-	return t.findTemp(table.name) >= 0
-}
-
-// mentionsTemp finds the views that are temporary without saying so.
-func (t *tap) mentionsTemp(in sqlscan.Scanner) bool {
-	for previous, token := (sqlscan.Token{}), in.Next(); token.Kind != sqlscan.EOF; previous, token = token, in.Next() {
-		if token.IsName() && !previous.IsMark(".") && (token.Is("pg_temp") || t.findTemp(in.Value(token)) >= 0) {
-			return true
-		}
-	}
-	return false
-}
-
-// findTemp returns the offset of a name in the text of tempTables, or -1.
-func (t *tap) findTemp(name string) int {
-	offset := 0
-	for known := range strings.SplitSeq(t.now.values[tempTables].text, "\x00") {
-		if known == name && name != "" {
-			return offset
-		}
-		offset += len(known) + 1
-	}
-	return -1
-}
-
-func (t *tap) addTemp(name string) {
-	if temps := t.now.values[tempTables]; !temps.unknown && name != "" && t.findTemp(name) < 0 {
-		t.assign(tempTables, valueOf(temps.text+name+"\x00"), false)
-	}
-}
-
-func (t *tap) dropTemp(name string) {
-	at := t.findTemp(name)
-	if at < 0 {
+	t.record(Redefined, table, 0)
+	if table.name == "" || !in.Accept("rename", "to") {
 		return
 	}
-	names, left := t.now.values[tempTables].text, value{}
-	if len(names) > len(name)+1 {
-		left = valueOf(names[:at] + names[at+len(name)+1:])
+	if renamed := t.name(in.Next()); t.isTemp(table) {
+		t.renameTemp(table.name, renamed)
+	} else {
+		// Earlier counts under the new name were another table's.
+		t.record(Emptied, tableName{table.schema, renamed}, 0)
 	}
-	t.assign(tempTables, left, false)
 }

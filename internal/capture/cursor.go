@@ -42,12 +42,14 @@ func (t *tap) declare(e *proxy.Execution, outer *query, in *sqlscan.Scanner) ski
 		return skip.Utility
 	case !t.isClear(&q):
 		return skip.UnknownSession
+	case t.readsPrivate(&q):
+		return skip.Uncommitted
 	}
 	weight, rarity, reason := t.admit(e, &q)
 	if reason != accounted {
 		return reason
 	}
-	statement := t.statementOf(e, &q, t.now.session)
+	statement := t.statementOf(e, &q)
 	statement.Weight, statement.Unfinished = weight, true
 	if t.cursorBytes+statement.bytes() > maxCursorBytes {
 		return skip.TooLarge
@@ -113,11 +115,13 @@ func forwardCount(in sqlscan.Scanner, name sqlscan.Token) int64 {
 
 func (t *tap) closeCursor(name sqlscan.Token) {
 	if name.Is("all") {
-		t.closeCursors(func(*cursor) bool { return true })
+		t.closeCursors(everyCursor)
 	} else if len(t.cursors) > 0 {
 		t.finishCursor(t.name(name))
 	}
 }
+
+func everyCursor(*cursor) bool { return true }
 
 func (t *tap) closeCursors(ends func(*cursor) bool) {
 	if len(t.cursors) == 0 {

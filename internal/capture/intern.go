@@ -23,8 +23,8 @@ type interner struct {
 
 const (
 	maxInterned = 4096
-	// maxInternedBytes keeps out a name that is spelled at absurd length.
-	maxInternedBytes = 256
+	// maxInternedBytes keeps out a name, or a session's settings, of absurd length.
+	maxInternedBytes = 512
 )
 
 type sessionKey struct {
@@ -56,8 +56,9 @@ func remember[K comparable, V any](mu *sync.RWMutex, table *map[K]V, key K, valu
 func (i *interner) session(key sessionKey) *Session {
 	session, ok := lookup(&i.mu, &i.sessions, key)
 	if !ok {
-		session = key.values.session(key.database, key.user)
-		remember(&i.mu, &i.sessions, key, session)
+		if session = key.values.session(key.database, key.user); key.values.bytes() <= maxInternedBytes {
+			remember(&i.mu, &i.sessions, key, session)
+		}
 	}
 	return session
 }

@@ -27,6 +27,8 @@ func (p *preparedStatements) remove(name string) {
 	}
 }
 
+func (p *preparedStatements) clear() { p.byName, p.bytes = nil, 0 }
+
 func (t *tap) prepare(in *sqlscan.Scanner) {
 	name, types := t.name(in.Next()), items(in)
 	t.prepared.remove(name)
@@ -49,7 +51,7 @@ func (t *tap) prepare(in *sqlscan.Scanner) {
 
 func (t *tap) deallocate(tag string, in *sqlscan.Scanner) {
 	if tag == "DEALLOCATE ALL" {
-		t.prepared = preparedStatements{made: t.prepared.made}
+		t.prepared.clear()
 	} else {
 		t.prepared.remove(t.name(lastToken(in)))
 	}

@@ -37,7 +37,8 @@ func (t *tap) followQuery(e *proxy.Execution, q *query) skip.Reason {
 		t.followBlindly(e, "")
 		return skip.UnknownText
 	}
-	session, known := t.now.session, t.isClear(q) && !e.Start.Before(t.changedAt)
+	// A statement reads the state that was there before its own effects.
+	reason := t.observe(e, q)
 	if q.writesInCTE {
 		t.recordCTEs(q.text)
 	}
@@ -47,26 +48,36 @@ func (t *tap) followQuery(e *proxy.Execution, q *query) skip.Reason {
 	if q.setsConfig {
 		t.setConfig(q, e.Rows == 1 && e.Outcome == proxy.Completed)
 	}
-	switch {
-	case q.intoAt > 0:
+	if q.intoAt > 0 {
 		in := t.scan(q.text[q.intoAt+len("into"):])
 		t.selectInto(&in)
+	}
+	return reason
+}
+
+// observe makes a Statement of an execution, or returns why not.
+func (t *tap) observe(e *proxy.Execution, q *query) skip.Reason {
+	switch {
+	case q.intoAt > 0:
 		return skip.Utility
 	case q.verb >= insertVerb || q.writesInCTE:
 		return skip.Write
 	case q.setsConfig:
 		return skip.Utility // its arguments are often secrets
-	case !known:
+	case !t.isClear(q) || e.Start.Before(t.changedAt):
 		return skip.UnknownSession
 	}
 	weight, rarity, reason := t.admit(e, q)
 	if reason != accounted {
 		return reason
 	}
-	statement := t.statementOf(e, q, session)
+	statement := t.statementOf(e, q)
 	statement.Rows, statement.Unfinished, statement.Weight = e.Rows, e.Outcome == proxy.Unfinished, weight
 	if q.counts && !q.copied {
 		statement.FirstRow = countsIn(e.FirstRow)
+	}
+	if t.readsPrivate(q) {
+		return t.withhold(statement, rarity)
 	}
 	return t.emit(statement, rarity)
 }
@@ -102,9 +113,9 @@ func (t *tap) emit(statement *Statement, r rarity) skip.Reason {
 	return accounted
 }
 
-func (t *tap) statementOf(e *proxy.Execution, q *query, session *Session) *Statement {
+func (t *tap) statementOf(e *proxy.Execution, q *query) *Statement {
 	return &Statement{
-		Session: session, SQL: strings.Clone(q.text), Params: t.paramsOf(q), SourceTables: cloneOrNil(e.SourceTables),
+		Session: t.now.session, SQL: strings.Clone(q.text), Params: t.paramsOf(q), SourceTables: cloneOrNil(e.SourceTables),
 		Start: e.Start, TransactionStart: t.started, Duration: e.Duration, Prepared: q.prepared, Run: q.run,
 	}
 }

@@ -161,8 +161,8 @@ func (t *tap) resetAll() {
 func (t *tap) discard(tag string) {
 	switch tag {
 	case "DISCARD ALL":
-		t.Close()
-		t.prepared = preparedStatements{made: t.prepared.made}
+		t.closeCursors(everyCursor)
+		t.prepared.clear()
 		t.assign(authorization, t.defaults[authorization], false)
 		t.assign(role, t.defaults[role], false)
 		t.resetAll()

@@ -11,7 +11,7 @@ func (t *tap) setConfig(q *query, oneRow bool) {
 	ahead := t.scan(q.text)
 	certain := oneRow && ahead.Next().Is("select") &&
 		skipTo(&ahead, "from", "where", "case", "and", "or", "union", "intersect", "except").Kind == sqlscan.EOF
-	params := t.paramsOf(q)
+	params, selected := t.paramsOf(q), t.selectedSetting(q.text)
 	in, depth := t.scan(q.text), 0
 	for token := in.Next(); token.Kind != sqlscan.EOF; token = in.Next() {
 		switch {
@@ -25,9 +25,23 @@ func (t *tap) setConfig(q *query, oneRow bool) {
 				return
 			}
 			call := in
-			t.applyCall(items(&call), params, certain && depth == 0)
+			arguments := items(&call)
+			if len(arguments) > 0 && arguments[0] == "name" {
+				arguments[0] = selected
+			}
+			t.applyCall(arguments, params, certain && depth == 0)
 		}
 	}
+}
+
+// selectedSetting returns the x of "… pg_settings … WHERE name = x", the way in
+// which pg_dump and others set a parameter only if the server has it.
+func (t *tap) selectedSetting(text string) (expression string) {
+	in := t.scan(text)
+	if skipTo(&in, "pg_settings").Kind == sqlscan.EOF || skipTo(&in, "where").Kind == sqlscan.EOF || !in.Accept("name") || !in.AcceptMark("=") {
+		return ""
+	}
+	return in.Rest()
 }
 
 // maxCallDepth keeps nested calls from being read over and over.
@@ -106,11 +120,11 @@ func (t *tap) followBlock(body string) {
 		case token.IsAny("set", "reset"):
 			t.maybeSet(&rest)
 		case token.Is("create"):
-			if table, temporary, _ := t.readCreated(&rest); temporary {
-				t.addTemp(table.name)
-			}
+			t.maybeCreate(&rest)
 		case token.Is("execute"):
 			t.followDynamic(rest)
+		case token.Is("deallocate"):
+			t.prepared.clear()
 		}
 	}
 }
@@ -122,8 +136,13 @@ func (t *tap) followDynamic(in sqlscan.Scanner) {
 	}
 	if token := in.Next(); token.Kind == sqlscan.String {
 		inner := t.scan(in.Value(token))
-		if inner.Next().IsAny("set", "reset") {
+		switch first := inner.Next(); {
+		case first.IsAny("set", "reset"):
 			t.maybeSet(&inner)
+		case first.Is("deallocate"):
+			t.prepared.clear()
+		case first.Is("create"):
+			t.maybeCreate(&inner)
 		}
 	}
 }
@@ -132,5 +151,11 @@ func (t *tap) maybeSet(in *sqlscan.Scanner) {
 	local := readScope(in)
 	if which, ok := readSetting(in); ok {
 		t.assign(which, unknownValue, local)
+	}
+}
+
+func (t *tap) maybeCreate(in *sqlscan.Scanner) {
+	if table, temporary, _ := t.readCreated(in); temporary {
+		t.addTemp(table.name, false)
 	}
 }

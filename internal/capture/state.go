@@ -58,6 +58,13 @@ var unknownValue = value{unknown: true}
 
 type values [settingCount]value
 
+func (v *values) bytes() (total int) {
+	for _, one := range v {
+		total += len(one.text)
+	}
+	return total
+}
+
 func (v *values) session(database, user string) *Session {
 	s := &Session{
 		Database: database, User: user, SearchPath: v[searchPath].text, SearchPathSet: v[searchPath].set,
@@ -159,7 +166,8 @@ func (t *tap) acceptReports(idle bool) {
 	for which := range tempTables {
 		report, current := t.reported[which], t.now.values[which]
 		if report != (value{}) && current != report && (idle || t.fresh[which] || current.unknown) {
-			t.assign(which, report, t.lasting.values[which] != current)
+			// Two unknown values need not be the same one.
+			t.assign(which, report, !idle && (current.unknown || t.lasting.values[which] != current))
 		}
 	}
 	if t.fresh = [settingCount]bool{}; idle {

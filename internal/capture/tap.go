@@ -79,7 +79,8 @@ func (t *tap) Executed(e *proxy.Execution) {
 }
 
 func (t *tap) Close() {
-	t.closeCursors(func(*cursor) bool { return true })
+	t.closeCursors(everyCursor)
+	t.dropWithheld(-1)
 }
 
 func (t *tap) count(reason skip.Reason) {
@@ -207,7 +208,7 @@ func (t *tap) followTag(tag string) {
 	case "DISCARD":
 		t.discard(tag)
 	case "DEALLOCATE":
-		t.prepared = preparedStatements{made: t.prepared.made}
+		t.prepared.clear()
 	case "FETCH", "MOVE", "CLOSE", "DECLARE":
 		t.spoilCursors()
 	case "BEGIN", "START", "COMMIT":

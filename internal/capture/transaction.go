@@ -22,8 +22,8 @@ type transaction struct {
 	before   *state
 	explicit bool
 	// pending are the changes that a commit will publish.
-	pending      []Change
-	dropOnCommit []string
+	pending []Change
+	withholding
 
 	savepoints    []savepoint
 	savepointsSet uint64
@@ -94,14 +94,10 @@ func (t *tap) end(committed bool) {
 		committed = true
 	}
 	if committed {
-		for _, name := range t.dropOnCommit {
-			t.dropTemp(name)
-		}
-		if len(t.pending) > 0 {
-			t.capture.queue.pushChanges(t.pending)
-		}
+		t.publish()
 		t.before = t.lasting
 	}
+	t.dropWithheld(-1)
 	t.enter(t.before, t.before)
 	// Small buffers are kept, so that the next transaction allocates nothing.
 	t.transaction = transaction{before: t.before, pending: recycled(t.pending), savepoints: recycled(t.savepoints)}
@@ -138,7 +134,7 @@ func (t *tap) release(name string) {
 		return
 	}
 	// Added again, the changes since can be summed with those before.
-	from := t.savepoints[i].pending
+	from := max(t.savepoints[i].pending, t.fixedChanges())
 	since := t.pending[from:]
 	t.savepoints, t.pending = t.savepoints[:i], t.pending[:from]
 	for _, change := range since {
@@ -154,12 +150,14 @@ func (t *tap) rollBackTo(name string) {
 	}
 	point := t.savepoints[i]
 	t.savepoints, t.pending = t.savepoints[:i+1], t.pending[:point.pending]
+	t.dropWithheld(point.pending)
 	t.closeCursors(func(c *cursor) bool { return !c.held && c.savepoints >= point.number })
 	t.enter(point.now, point.lasting)
 }
 
 // loseSavepoints gives up on whatever the transaction has set so far.
 func (t *tap) loseSavepoints() {
+	t.dropWithheld(-1)
 	t.savepoints, t.lost = t.savepoints[:0], t.lost || t.lasting != t.before
 	if t.now != t.before || t.lost {
 		t.forget(true)
@@ -167,12 +165,13 @@ func (t *tap) loseSavepoints() {
 }
 
 func (t *tap) addPending(change Change) {
-	floor := max(0, len(t.pending)-sumWindow)
+	floor := max(t.fixedChanges(), len(t.pending)-sumWindow)
 	if n := len(t.savepoints); n > 0 {
 		floor = max(floor, t.savepoints[n-1].pending)
 	}
 	full := len(t.pending) >= maxPending
 	if full {
+		t.notePrivate(change)
 		floor, change.Schema, change.Table, change.Session = maxPending, "", "", t.before.session
 	}
 	for i := len(t.pending) - 1; i >= floor; i-- {
@@ -180,6 +179,7 @@ func (t *tap) addPending(change Change) {
 		if earlier.key() == change.key() {
 			earlier.Rows += change.Rows
 			earlier.Statements += change.Statements
+			t.notePrivate(*earlier)
 			return
 		}
 		if !full && (!earlier.Kind.countsRows() || !change.Kind.countsRows()) {
@@ -187,4 +187,5 @@ func (t *tap) addPending(change Change) {
 		}
 	}
 	t.pending = append(t.pending, change)
+	t.notePrivate(change)
 }
