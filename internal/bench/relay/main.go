@@ -39,7 +39,7 @@ func main() {
 	log.SetFlags(0)
 	var s settings
 	flag.StringVar(&s.lines, "lines", strings.Join(lineNames(), ","), "workloads to run")
-	flag.StringVar(&s.targets, "targets", "direct,pgbouncer,off,on", "what to connect to; off and on are pgfeedback's learning")
+	flag.StringVar(&s.targets, "targets", "direct,pgbouncer,off,on", "what to connect to; off and on are pgfeedback's learning; fleet is a relay with a broker and a learner")
 	flag.StringVar(&s.extra, "extra", "", "arguments of serve, split at spaces, for a further target")
 	flag.StringVar(&s.binary, "binary", "", "pgfeedback to measure (default: build ./cmd/pgfeedback)")
 	flag.StringVar(&s.others, "others", "", "paths of other builds, as further targets with learning on")
@@ -65,7 +65,7 @@ func run(s settings) error {
 	if _, err := choose("line", s.lines, lineNames()); err != nil {
 		return err
 	}
-	targets, err := choose("target", s.targets, []string{direct, pgbouncer, learningOff, learningOn})
+	targets, err := choose("target", s.targets, []string{direct, pgbouncer, learningOff, learningOn, fleetRelay})
 	if err != nil {
 		return err
 	}

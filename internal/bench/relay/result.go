@@ -94,7 +94,7 @@ func (r result) throughputCells() (cells []cell) {
 			}
 		}
 	}
-	return cells
+	return append(cells, r.fleetCells()...)
 }
 
 func (r result) costCells() (cells []cell) {

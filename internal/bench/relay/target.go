@@ -74,6 +74,8 @@ func (b *bench) startTarget(ctx context.Context, name, upstream string) (target,
 		return b.serve(ctx, name, b.binary, upstream)
 	case learningOff:
 		return b.serve(ctx, name, b.binary, upstream, "--learning=false")
+	case fleetRelay:
+		return b.startFleet(ctx, upstream)
 	case extra:
 		return b.serve(ctx, name, b.binary, upstream, strings.Fields(b.extra)...)
 	}
