@@ -173,7 +173,7 @@ func (d *delivery) learn(it item) {
 		it.change.apply(d.models.of(it.change.database))
 		return
 	}
-	if it.superseded || len(it.evaluations.Pending) > 0 && it.query.Opaque {
+	if it.superseded || len(it.evaluations.Pending) > 0 && it.query.Opaque || !d.worthTeaching(it.candidate) {
 		return
 	}
 	learner := d.models.of(it.statement.DB.Name)

@@ -50,6 +50,7 @@ type Observer struct {
 	mu        sync.Mutex
 	followers []func([]Observation)
 	plans     *planMemory
+	pace      pace
 
 	stop    context.CancelFunc
 	stopped chan struct{}

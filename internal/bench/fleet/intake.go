@@ -34,6 +34,7 @@ type reading struct {
 	at       time.Time
 	cpu      time.Duration
 	coverage observe.Coverage
+	taught   int
 }
 
 // meter is the learner's Sink. It holds the first batch back until the stream is
@@ -43,6 +44,15 @@ type meter struct {
 	filled      chan struct{}
 	first, last uint64
 	readings    chan reading
+	taught      int
+}
+
+func (m *meter) countTaught(observations []observe.Observation) {
+	for i := range observations {
+		if observations[i].Source != "" {
+			m.taught++
+		}
+	}
 }
 
 func (m *meter) Deliver(ctx context.Context, batch *capture.Batch) error {
@@ -60,7 +70,7 @@ func (m *meter) Deliver(ctx context.Context, batch *capture.Batch) error {
 			return err
 		}
 		select {
-		case m.readings <- reading{time.Now(), time.Duration(usage.Utime.Nano() + usage.Stime.Nano()), m.observer.Status().Coverage}:
+		case m.readings <- reading{time.Now(), time.Duration(usage.Utime.Nano() + usage.Stime.Nano()), m.observer.Status().Coverage, m.taught}:
 		case <-ctx.Done():
 		}
 	}
@@ -80,6 +90,7 @@ func (b *bench) measure(ctx context.Context, name string, size int) (err error) 
 	defer func() { err = errors.Join(err, l.Close()) }()
 	warm, timed := b.warmup/size+1, b.executions/size
 	m := &meter{observer: l.Observer, filled: make(chan struct{}), first: uint64(warm), last: uint64(warm + timed), readings: make(chan reading)}
+	l.Observer.Follow(m.countTaught)
 	consumer, err := fleet.NewConsumer(settings.FleetOptions(), m)
 	if err != nil {
 		return err
@@ -161,6 +172,7 @@ func printRow(size, batches int, bytesEach float64, from, to reading) {
 	executions, seconds := float64(size*batches), to.at.Sub(from.at).Seconds()
 	observed := float64(to.coverage.Observed - from.coverage.Observed)
 	explained := observed - float64(to.coverage.Unexplained.Total()-from.coverage.Unexplained.Total())
-	fmt.Printf("| %d | %.0f | %.0f | %.1f | %.1f%% | %.2f%% | %.0f |\n", size, executions/seconds, float64(batches)/seconds,
-		float64((to.cpu-from.cpu).Microseconds())/executions, 100*observed/executions, 100*explained/executions, bytesEach)
+	fmt.Printf("| %d | %.0f | %.0f | %.1f | %.1f%% | %.0f%% | %.2f%% | %.0f |\n", size, executions/seconds, float64(batches)/seconds,
+		float64((to.cpu-from.cpu).Microseconds())/executions, 100*observed/executions,
+		100*float64(to.taught-from.taught)/executions, 100*explained/executions, bytesEach)
 }

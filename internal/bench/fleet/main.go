@@ -91,7 +91,7 @@ func (b *bench) run(batches string) error {
 	}
 	fmt.Printf("PostgreSQL %d, %d cores, of which the learner has one; NATS servers: %d. %d executions of %d shapes after %d of warm-up.\n\n",
 		database.Major(), runtime.NumCPU(), b.nodes, b.executions, len(templates)*variants, b.warmup)
-	fmt.Println("| batch | executions a second | batches a second | learner CPU per execution (µs) | observed | explained | bytes per execution |\n|--:|--:|--:|--:|--:|--:|--:|")
+	fmt.Println("| batch | executions a second | batches a second | learner CPU per execution (µs) | observed | taught | explained | bytes per execution |\n|--:|--:|--:|--:|--:|--:|--:|--:|")
 	for run, size := range sizes {
 		if err := b.measure(ctx, strconv.Itoa(run), size); err != nil {
 			return fmt.Errorf("batches of %d: %w", size, err)
