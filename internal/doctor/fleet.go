@@ -16,7 +16,7 @@ func (e *examination) fleet(ctx context.Context) {
 	if parsed, err := catalog.ParseURL(e.settings.Observe.Upstream); relay && err == nil && parsed.Password != "" {
 		e.add(Warn, "upstream", "this relay is given a database password, which it never uses", "leave only the host, the port and sslmode in --upstream")
 	}
-	broker, err := fleet.Survey(ctx, e.settings.FleetOptions())
+	broker, err := fleet.Survey(ctx, e.settings.FleetOptions(), string(e.settings.Role))
 	if err != nil {
 		e.add(Fail, name, err.Error(), "check that NATS is up, and --nats, fleet.credentials and fleet.tls_ca")
 		return

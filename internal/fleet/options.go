@@ -7,7 +7,7 @@
 // codec. A relay publishes one message at a time and the learner has one
 // unacknowledged, so each relay's batches arrive in order, at least once. On core
 // NATS, relays announce themselves on pgfeedback.C.relays, in JSON, and answer
-// requests on pgfeedback.C.flush.
+// requests on pgfeedback.C.flush. Replies come below pgfeedback.C.inbox.ROLE.
 //
 // All methods are safe for concurrent use; Run is called once.
 package fleet
@@ -102,7 +102,7 @@ func CheckCluster(name string) error {
 
 // CheckFiles reads the credentials and certificates, as connecting would.
 func (o Options) CheckFiles() error {
-	_, err := newLink(o, "")
+	_, err := newLink(o, "learner")
 	return err
 }
 
@@ -149,6 +149,8 @@ func newLink(opts Options, role string) (*link, error) {
 	settings := []nats.Option{
 		nats.Name("pgfeedback " + role), nats.Timeout(opts.Timeout), nats.FlusherTimeout(opts.Timeout), nats.PingInterval(opts.Timeout),
 		nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.ReconnectWait(opts.beat()), nats.IgnoreAuthErrorAbort(),
+		// With an inbox for each role, NATS can keep a relay from reading the others' batches.
+		nats.CustomInboxPrefix(opts.subject("inbox." + role)),
 		nats.ReconnectBufSize(-1), // the Publisher buffers, within its bound
 		nats.ReconnectErrHandler(noteError), nats.DisconnectErrHandler(noteError),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { l.report(err) }),

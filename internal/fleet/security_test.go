@@ -136,3 +136,26 @@ func TestBadOptionsAreNamedWithoutTheURL(t *testing.T) {
 		}
 	}
 }
+
+// The rights are read from the manual, so that it cannot go stale.
+func TestDocumentedRightsSuffice(t *testing.T) {
+	t.Parallel()
+	_, rest, _ := strings.Cut(string(must(os.ReadFile("../../docs/scaling.md"))), "```conf\n")
+	conf, _, _ := strings.Cut(rest, "```")
+	users := must(server.ProcessConfigFile(writeFile(t, "nats.conf", []byte(conf)))).Users
+	url := natstest.Start(t, 1, func(o *server.Options) { o.Users = users }).URL()
+	asRelay, asLearner, db := testOptions(withLogin(url, "relay:change-me")), testOptions(withLogin(url, "learner:change-me-too")), newStore()
+	learner, _ := startLearner(t, asLearner, db)
+	r := startRelay(t, asRelay, "a", onRequest)
+	r.execute(3, "")
+	eventually(t, "the relay is listed", func() bool { return len(learner.Status().Relays) == 1 })
+	check(t, learner.CatchUp(patient(t)))
+	db.expect(t, r, 3)
+	eventually(t, "all is acknowledged", func() bool {
+		info, err := learner.refresh(t.Context())
+		return err == nil && info.AckFloor.Stream > 0 && info.NumAckPending == 0
+	})
+	if broker := must(Survey(t.Context(), asRelay, "relay")); broker.StreamErr == nil {
+		t.Error("a relay may ask about the stream")
+	}
+}

@@ -29,9 +29,9 @@ var (
 	ErrNoJetStream = errors.New("JetStream is not enabled for this server or account")
 )
 
-// Survey connects once and changes nothing.
-func Survey(ctx context.Context, opts Options) (Broker, error) {
-	l, err := newLink(opts, "doctor")
+// Survey connects once, as a "relay" or a "learner", and changes nothing.
+func Survey(ctx context.Context, opts Options, role string) (Broker, error) {
+	l, err := newLink(opts, role)
 	if err != nil {
 		return Broker{}, err
 	}
