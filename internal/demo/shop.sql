@@ -24,17 +24,17 @@ INSERT INTO products
 SELECT n, (ARRAY['books', 'kitchen', 'garden', 'toys', 'sports', 'music'])[1 + floor(6 * random() ^ 2)], 3 + 400 * random() ^ 3
 FROM generate_series(1, 5000) n;
 
--- Nobody has needed an index on customer_id so far.
-CREATE TABLE tickets (id int PRIMARY KEY, customer_id int NOT NULL, state text NOT NULL);
-INSERT INTO tickets
-SELECT n, 301 + floor(39700 * random()), CASE WHEN random() < 0.2 THEN 'open' ELSE 'closed' END FROM generate_series(1, 4000) n;
+-- The table is small, so nobody has missed an index on product_id.
+CREATE TABLE reviews (id int PRIMARY KEY, product_id int NOT NULL, stars int NOT NULL);
+INSERT INTO reviews SELECT n, 1 + floor(5000 * random()), 1 + floor(5 * random()) FROM generate_series(1, 3000) n;
 
 -- Autovacuum was turned off for an import, and forgotten. Wholesale makes a third of the orders.
 CREATE TABLE orders (
-  id int GENERATED ALWAYS AS IDENTITY, customer_id int NOT NULL, created_at timestamptz NOT NULL, coupon text, total numeric(8, 2) NOT NULL
+  id int GENERATED ALWAYS AS IDENTITY, customer_id int NOT NULL, product_id int NOT NULL,
+  created_at timestamptz NOT NULL, coupon text, total numeric(8, 2) NOT NULL
 ) WITH (autovacuum_enabled = off);
-INSERT INTO orders (customer_id, created_at, coupon, total)
-SELECT 1 + floor(random() * CASE WHEN random() < 0.33 THEN 300 ELSE 40000 END),
+INSERT INTO orders (customer_id, product_id, created_at, coupon, total)
+SELECT 1 + floor(random() * CASE WHEN random() < 0.33 THEN 300 ELSE 40000 END), 1 + floor(5000 * random()),
        now() - interval '1 day' * (60 + 300 * (1 - (n / 100000.0) ^ 0.8)),
        (ARRAY['WELCOME', 'SPRING', 'FRIEND'])[floor(20 * random())], 5 + 900 * random() ^ 4
 FROM generate_series(1, 100000) n;
@@ -43,12 +43,13 @@ ALTER TABLE customers ADD PRIMARY KEY (id);
 ALTER TABLE orders ADD PRIMARY KEY (id);
 CREATE INDEX ON orders (customer_id);
 CREATE INDEX ON orders (coupon);
-ANALYZE cities, customers, products, tickets, orders;
+ANALYZE cities, customers, products, reviews, orders;
 ---
 -- The last 60 days are newer than the statistics. They had a sale, with a coupon of its own.
 SELECT setseed(0.24);
-INSERT INTO orders (customer_id, created_at, coupon, total)
-SELECT 1 + floor(random() * CASE WHEN random() < 0.33 THEN 300 ELSE 40000 END), now() - interval '1 day' * age,
+INSERT INTO orders (customer_id, product_id, created_at, coupon, total)
+SELECT 1 + floor(random() * CASE WHEN random() < 0.33 THEN 300 ELSE 40000 END), 1 + floor(5000 * random()),
+       now() - interval '1 day' * age,
        CASE WHEN sale AND random() < 0.12 THEN 'BIGSALE' END, 5 + 900 * random() ^ 4
 FROM (
   SELECT 60 * random() AS age, false AS sale FROM generate_series(1, 28000)

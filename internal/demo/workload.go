@@ -29,7 +29,7 @@ var workload = []query{
 		return []string{"customer" + s.number(1, 40000)[0] + "@example.com"}
 	}},
 	{"SELECT count(*) FROM customers c JOIN orders o ON o.customer_id = c.id WHERE c.segment = $1", 12, func(*shopper) []string { return []string{"wholesale"} }},
-	{"SELECT o.id, t.id FROM orders o JOIN tickets t ON t.customer_id = o.customer_id WHERE o.coupon = $1 AND t.state = 'open'", 24, func(*shopper) []string {
+	{"SELECT o.id, r.id FROM orders o JOIN reviews r USING (product_id) WHERE o.coupon = $1 AND r.stars = 1", 24, func(*shopper) []string {
 		return []string{"BIGSALE"}
 	}},
 }
