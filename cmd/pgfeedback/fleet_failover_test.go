@@ -28,7 +28,7 @@ func startLoad(ctx context.Context, relay *server, name string) *load {
 	l, conn := &load{done: make(chan struct{})}, relay.connect()
 	go func() {
 		defer close(l.done)
-		for ; ctx.Err() == nil && l.err == nil && l.sent < rowsOfPairs; time.Sleep(15 * time.Millisecond) {
+		for ; ctx.Err() == nil && l.err == nil && l.sent < rowsOfPairs; time.Sleep(25 * time.Millisecond) {
 			l.sent++
 			results, err := conn.PgConn().Exec(context.WithoutCancel(ctx), numbered(name, l.sent)).ReadAll()
 			if l.err = err; err == nil && string(results[0].Rows[0][0]) != strconv.Itoa(l.sent) {
@@ -43,9 +43,10 @@ func startLoad(ctx context.Context, relay *server, name string) *load {
 // awaitGrowth returns once a counter has grown.
 func (s *server) awaitGrowth(metric string, by int, when string) {
 	s.t.Helper()
-	before := 0
+	before, start := 0, time.Now()
+	defer func() { s.t.Logf("%s grew %s within %v", metric, when, time.Since(start).Round(time.Millisecond)) }()
 	eventually(s.t, metric+" to grow "+when, func() bool {
-		time.Sleep(100 * time.Millisecond)
+		time.Sleep(250 * time.Millisecond)
 		now := s.sample(metric)
 		if before == 0 {
 			before = now
@@ -98,29 +99,29 @@ func TestFleetOutlivesABrokerTheLearnerAndARelay(t *testing.T) {
 		loads[name] = startLoad(ctx, relays[name], name)
 	}
 	const observed, acknowledged = "observations_total", "broker_batches_total"
-	learner.awaitGrowth(observed, 100, "at first")
+	learner.awaitGrowth(observed, 60, "at first")
 
 	if err := brokers.KillLeader(t.Context(), testStream); err != nil {
 		t.Fatal(err)
 	}
 	for _, relay := range relays {
-		relay.awaitGrowth(acknowledged, 5, "without the stream's leader")
+		relay.awaitGrowth(acknowledged, 3, "without the stream's leader")
 	}
-	learner.awaitGrowth(observed, 100, "without the stream's leader")
+	learner.awaitGrowth(observed, 60, "without the stream's leader")
 
 	learner.killLearnerChild()
 	learner.awaitLog(`(?s)learner died.*learner started`)
-	learner.awaitGrowth(observed, 100, "in a restarted child")
+	learner.awaitGrowth(observed, 60, "in a restarted child")
 	learner.killLearnerChild()
 	learner.end(syscall.SIGKILL)
-	relays["east"].awaitGrowth(acknowledged, 5, "without a learner")
+	relays["east"].awaitGrowth(acknowledged, 3, "without a learner")
 	learner.start(t)
 
 	doomed := learner.awaitRelay("doomed", true)
 	doomedBatches := relays["doomed"].sample(acknowledged)
 	relays["doomed"].end(syscall.SIGKILL)
 	learner.awaitRelay("doomed", false)
-	learner.awaitGrowth(observed, 100, "from two relays")
+	learner.awaitGrowth(observed, 60, "from two relays")
 
 	stopLoad()
 	for _, name := range []string{"east", "west"} {

@@ -102,7 +102,7 @@ func TestRelayBuffersAndThenDropsWhileTheBrokerIsDown(t *testing.T) {
 	conn, sent := relay.connect(), 0
 	eventually(t, "drops", func() bool {
 		sent++
-		if got := pgtest.Value[int](conn, numbered("east", sent)+" /*"+strings.Repeat("x", 4000)+"*/"); got != sent {
+		if got := pgtest.Value[int](conn, numbered("east", sent)+" AND '' <> '"+strings.Repeat("x", 4000)+"'"); got != sent {
 			t.Fatalf("the client got %d, want %d", got, sent)
 		}
 		return relay.sample(droppedMetric) > 0
