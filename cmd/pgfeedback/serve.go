@@ -24,6 +24,9 @@ learns from the row counts that come back. The user of --upstream is the observe
 it reads the catalog and runs plain EXPLAIN in whichever database a client used,
 and needs pg_read_all_data and pg_monitor. PG* variables and .pgpass work.
 
+With --role and --nats, many relays feed one learner through NATS JetStream. A relay
+needs only the host and port of --upstream, and keeps no store.
+
 SIGTERM drains and stops; a second one stops at once. SIGHUP reloads certificates.`,
 		Example: `  pgfeedback serve --upstream postgres://observer@db.example.com/shop
   psql -h 127.0.0.1 -p 6432 -U app shop`,
