@@ -67,7 +67,7 @@ type tableName struct{ database, name string }
 // definedName returns the name whose meaning an event may have changed, if any.
 func definedName(event capture.Event) (tableName, bool) {
 	change := event.Change
-	if change == nil || change.Kind != capture.Emptied && change.Kind != capture.Redefined {
+	if change == nil || change.Kind != capture.Emptied && (change.Kind != capture.Redefined || change.Table == "") {
 		return tableName{}, false
 	}
 	name, _ := value.DecoderFor(change.Session.ClientEncoding)(change.Table)

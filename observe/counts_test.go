@@ -222,7 +222,7 @@ func TestLaterDDLDoesNotLendACountToAnotherTable(t *testing.T) {
 		{"SELECT count(*) FROM items; CREATE TABLE b.items (id int)", "skip name_changed"},
 		{"SELECT id FROM items; CREATE INDEX ON items (id)", "0 exact b.items"},
 		{"SELECT count(*) FROM items; DROP TABLE items", "skip name_changed"},
-		{"SELECT count(*) FROM items; CREATE TABLE other ()", "1000 exact public.items"},
+		{"SELECT count(*) FROM items; CREATE TABLE other (); DO $$BEGIN END$$", "1000 exact public.items"},
 	} {
 		if got := outcome(r, conn, c[0]); got != c[1] {
 			t.Errorf("%s: got %q, want %q", c[0], got, c[1])

@@ -62,8 +62,22 @@ var generated = []struct {
 	{"SELECT events.id \nFROM events \nWHERE events.id IN (NULL) AND (1 != 1) \n LIMIT ALL OFFSET 0", "", "events WHERE false", observe.Exact, false},
 	{"UPDATE events SET day=events.day FROM posts WHERE posts.user_id = events.id RETURNING events.id", "", "events WHERE id < 80", observe.Exact, false},
 	// By hand
+	{"SELECT p.draft FROM posts p GROUP BY draft", "", "generate_series(1, 2)", observe.Groups, true},
+	{"SELECT draft AS d FROM posts GROUP BY d", "", "generate_series(1, 2)", observe.Groups, true},
+	{"SELECT draft AS user_id FROM posts GROUP BY user_id, 1", "", "generate_series(1, 160)", observe.Groups, false},
+	{"SELECT * FROM events WHERE id IN (" + sums(64) + ")", "", "generate_series(1, 64)", observe.Exact, true},
+	{"SELECT * FROM events WHERE id IN (" + sums(65) + ")", "", "generate_series(1, 65)", observe.Exact, false},
 	{"SELECT * FROM ONLY posts WHERE id < 70", "", "generate_series(1, 69)", observe.Exact, false},
 	{"SELECT * FROM events_b -- a partition\nWHERE id < 310", "", "generate_series(1, 10)", observe.Exact, true},
+}
+
+// sums is a list of n constants that only the server can work out.
+func sums(n int) string {
+	items := make([]string, n)
+	for i := range items {
+		items[i] = fmt.Sprint(i, " + 1")
+	}
+	return strings.Join(items, ", ")
 }
 
 func TestStatementsAsLibrariesWriteThem(t *testing.T) {

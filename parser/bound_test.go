@@ -97,3 +97,11 @@ func TestUsesNameAllThatPlanningMayCall(t *testing.T) {
 		t.Errorf("got %+v and %+v", shape.ProbeUses, shape.WholeUses)
 	}
 }
+
+// Work that grew with the square of the length would take minutes here.
+func TestRepeatedGroupKeysTakeLinearTime(t *testing.T) {
+	many := strings.Repeat(", a", 20_000)
+	if shape, err := Parse("SELECT coalesce(a" + many + ") AS a FROM t GROUP BY a" + many); err != nil || shape.Count.Meaning != GroupCount {
+		t.Error(err)
+	}
+}

@@ -1,6 +1,7 @@
 package parser
 
 import (
+	"maps"
 	"slices"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
@@ -8,12 +9,12 @@ import (
 
 // group fills Groups and gives the probe the query's grouping.
 func (b *builder) group(query, probe *pg.SelectStmt) {
-	var keys []*pg.Node
+	var keys []groupKey
 	switch starred := slices.ContainsFunc(query.TargetList, func(t *pg.Node) bool { return isStar(valueOf(t)) }); {
 	case len(query.DistinctClause) > 0:
 		keepSelectList(query, probe)
 		for _, target := range query.TargetList {
-			keys = append(keys, valueOf(target))
+			keys = append(keys, groupKey{value: valueOf(target)})
 		}
 	case starred && slices.ContainsFunc(flatten(query.GroupClause), isOrdinal):
 		keepSelectList(query, probe) // only the catalog can count the positions
@@ -21,8 +22,16 @@ func (b *builder) group(query, probe *pg.SelectStmt) {
 		keys = regroup(query, probe)
 	}
 	for _, key := range keys {
-		b.shape.Groups = append(b.shape.Groups, b.expressionOf(b.qualifyMerged(key)))
+		expression := b.expressionOf(b.qualifyMerged(key.value))
+		expression.Alias = key.alias
+		b.shape.Groups = append(b.shape.Groups, expression)
 	}
+}
+
+// groupKey is a value to group by, with the alias by which GROUP BY named it, if any.
+type groupKey struct {
+	value *pg.Node
+	alias string
 }
 
 func keepSelectList(query, probe *pg.SelectStmt) {
@@ -32,11 +41,12 @@ func keepSelectList(query, probe *pg.SelectStmt) {
 
 // regroup copies GROUP BY to the probe, with those items of the select list
 // that it may refer to, and returns the keys with such references resolved.
-func regroup(query, probe *pg.SelectStmt) (keys []*pg.Node) {
+func regroup(query, probe *pg.SelectStmt) (keys []groupKey) {
 	named := map[string]*pg.Node{}
 	for _, target := range slices.Backward(query.TargetList) {
 		named[outputName(target.GetResTarget())] = target
 	}
+	maps.DeleteFunc(named, func(name string, target *pg.Node) bool { return name == "" || !mayBeMeant(valueOf(target), name) })
 	var kept []*pg.Node
 	positions := map[*pg.Node]int{}
 	keep := func(target *pg.Node) int {
@@ -46,15 +56,15 @@ func regroup(query, probe *pg.SelectStmt) (keys []*pg.Node) {
 		}
 		return positions[target]
 	}
-	resolved := map[*pg.Node]bool{}
+	resolved := map[groupKey]bool{}
 	for _, key := range flatten(query.GroupClause) {
-		meant, name := key, bareName(key)
+		meant, name := groupKey{value: key}, bareName(key)
 		if n := int(key.GetAConst().GetIval().GetIval()); n >= 1 && n <= len(query.TargetList) {
-			meant, key = valueOf(query.TargetList[n-1]), integerNode(keep(query.TargetList[n-1]))
-		} else if target := named[name]; name != "" && target != nil && (positions[target] > 0 || mayBeMeant(valueOf(target), name)) {
+			meant.value, key = valueOf(query.TargetList[n-1]), integerNode(keep(query.TargetList[n-1]))
+		} else if target := named[name]; target != nil {
 			// A table's column of that name would win; the probe leaves the choice to the server.
 			keep(target)
-			meant = valueOf(target)
+			meant = groupKey{valueOf(target), name}
 		}
 		probe.GroupClause = append(probe.GroupClause, key)
 		if !resolved[meant] {

@@ -180,6 +180,9 @@ type Expression struct {
 	Columns   []Column
 	// IsColumn says that the expression is Columns[0] and nothing more.
 	IsColumn bool
+	// Alias is set if GROUP BY names the expression by it. A table's column of
+	// that name takes precedence.
+	Alias string
 }
 
 // Predicate compares a column with constants, the column on the left.

@@ -112,7 +112,7 @@ const (
 	Updated
 	Deleted
 	// Emptied covers TRUNCATE, DROP TABLE, REFRESH MATERIALIZED VIEW and the name
-	// that RENAME gives.
+	// that RENAME gives; without a Table, DDL on a whole schema.
 	Emptied
 	// Analyzed covers ANALYZE and VACUUM.
 	Analyzed

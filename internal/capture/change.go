@@ -153,13 +153,21 @@ func (t *tap) selectInto(in *sqlscan.Scanner) {
 	}
 }
 
+// kindOfOther classifies the DROP or ALTER of what is not a relation.
+func kindOfOther(object sqlscan.Token) ChangeKind {
+	if object.IsAny("schema", "owned") {
+		return Emptied
+	}
+	return Redefined
+}
+
 func (t *tap) drop(in *sqlscan.Scanner) {
 	kind := Emptied
 	if in.Peek().Is("view") {
 		kind = Redefined
 	}
 	if !acceptRelationKind(in) {
-		t.record(Redefined, tableName{}, 0)
+		t.record(kindOfOther(in.Peek()), tableName{}, 0)
 		return
 	}
 	for more := true; more; more = in.AcceptMark(",") {
@@ -171,12 +179,12 @@ func (t *tap) drop(in *sqlscan.Scanner) {
 }
 
 func (t *tap) alter(in *sqlscan.Scanner) {
-	var table tableName
-	if acceptRelationKind(in) && !in.Accept("all", "in") {
-		table = t.readTable(in)
+	if !acceptRelationKind(in) || in.Accept("all", "in") {
+		t.record(kindOfOther(in.Peek()), tableName{}, 0)
+		return
 	}
-	t.record(Redefined, table, 0)
-	if table.name == "" || !in.Accept("rename", "to") {
+	table := t.readTable(in)
+	if t.record(Redefined, table, 0); !in.Accept("rename", "to") {
 		return
 	}
 	if renamed := t.name(in.Next()); t.isTemp(table) {

@@ -13,6 +13,10 @@ import (
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
+// maxEvaluations bounds what one execution may ask of the server. One that needs
+// more stays opaque.
+const maxEvaluations = 64
+
 // Evaluations hold the constants that only the server can work out, such as
 // now() - interval '7 days'. Query notes what it lacks; the caller runs Pending,
 // calls Settle and asks again.
@@ -35,7 +39,9 @@ func (e *Evaluations) lookup(sql string) ([]byte, bool) {
 			return e.results[i].Value, true
 		}
 	}
-	e.Pending = append(e.Pending, sql)
+	if len(e.Pending) < maxEvaluations {
+		e.Pending = append(e.Pending, sql)
+	}
 	return nil, false
 }
 

@@ -37,16 +37,17 @@ type prepared struct {
 
 func (s *Statement) prepare(template parser.Template, params int) prepared {
 	var p prepared
-	binding := s.Binding()
+	binding, numbers := s.Binding(), map[int]int{}
 	binding.Param = func(n int) string {
 		v := s.Value(n)
 		if n > params {
 			return v.SQL()
 		}
-		if !slices.Contains(p.order, n) {
+		if numbers[n] == 0 {
 			p.order = append(p.order, n)
+			numbers[n] = len(p.order)
 		}
-		placeholder := fmt.Sprintf("$%d", slices.Index(p.order, n)+1)
+		placeholder := fmt.Sprintf("$%d", numbers[n])
 		if v.Type == "" {
 			return placeholder
 		}

@@ -95,7 +95,7 @@ func (s *Statement) describeGroups(query *model.Query) bool {
 		return true
 	}
 	for _, group := range s.Shape.Groups {
-		if !group.IsColumn {
+		if !group.IsColumn || group.Alias != group.Columns[0].Name && s.hasColumn(group.Alias) {
 			return false
 		}
 		ref, ok := s.columnRef(group.Columns[0])

@@ -3,6 +3,7 @@
 package value
 
 import (
+	"strconv"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgtype"
@@ -39,7 +40,7 @@ const (
 func FromLiteral(literal parser.Literal) Value {
 	switch literal.Kind {
 	case parser.Number:
-		return Value{Form: Number, Text: literal.Value}
+		return Value{Form: Number, Text: inDecimal(literal.Value)}
 	case parser.Bits:
 		return Value{Form: Bits, Text: literal.Value}
 	case parser.List:
@@ -51,6 +52,16 @@ func FromLiteral(literal parser.Literal) Value {
 	default:
 		return Value{Text: literal.Value}
 	}
+}
+
+// inDecimal respells 0x1F and 1_000, which the server types like 31 and 1000.
+func inDecimal(number string) string {
+	if number = strings.ReplaceAll(number, "_", ""); strings.ContainsAny(number, "xXoObB") {
+		if n, err := strconv.ParseInt(number, 0, 64); err == nil {
+			return strconv.FormatInt(n, 10)
+		}
+	}
+	return number
 }
 
 // SQL spells the value as one operand, or a List as its items with commas.

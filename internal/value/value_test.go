@@ -122,3 +122,11 @@ func FuzzTextValue(f *testing.F) {
 		}
 	})
 }
+
+func TestIntegersInOtherSpellingsStayIntegers(t *testing.T) {
+	for literal, want := range map[string]string{"0x1F": "31", "-0b11": "(-3)", "0o1_0": "8", "0_10": "010", "1_000.5": "1000.5"} {
+		if got := FromLiteral(parser.Literal{Kind: parser.Number, Value: literal}).SQL(); got != want {
+			t.Errorf("%s: got %s, want %s", literal, got, want)
+		}
+	}
+}
