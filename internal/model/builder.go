@@ -241,7 +241,7 @@ func (b *builder) noise(rows float64) float64 {
 func (b *builder) place(rows float64) regress.Place {
 	const farthest = 4
 	place := make(regress.Place, len(b.parts)+1)
-	place[len(b.parts)].At[0] = float32(0.3 * math.Log((rows+1)/(b.independent()+1)))
+	place[len(b.parts)].At[0] = float32(0.45 * math.Log((rows+1)/(b.independent()+1)))
 	for i := range b.parts {
 		p, at := &b.parts[i], &place[i]
 		at.Axis = uint32(p.key())
@@ -257,6 +257,28 @@ func (b *builder) place(rows float64) regress.Place {
 			at.Label = uint32(p.hash())
 		}
 	}
+	place = append(place, b.bands()...)
 	slices.SortFunc(place, func(x, y regress.Position) int { return cmp.Compare(x.Axis, y.Axis) })
 	return place
+}
+
+// bands places the question across the ridge of each pair of closely related
+// columns, where a fine structure is most likely to be.
+func (b *builder) bands() (bands []regress.Position) {
+	if b.kind != ofSet {
+		return nil
+	}
+	for i, x := range b.sides {
+		for j, y := range b.sides {
+			if x.id >= y.id || x.presence || y.presence {
+				continue
+			}
+			if from, to, ok := b.design.Band(i, j); ok {
+				band := regress.Position{Axis: uint32(together(x.id, y.id)), At: [4]float32{float32(0.5 * from), float32(0.5 * (1 - to))}}
+				band.Cover(from, to)
+				bands = append(bands, band)
+			}
+		}
+	}
+	return bands
 }

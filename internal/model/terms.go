@@ -97,7 +97,7 @@ func (b *builder) addCorrelations() {
 			// Dependence is often stronger at one end of a column than at the other.
 			for _, s := range [...]*side{x, y} {
 				if !s.presence {
-					d.AddCurve(slot, pair.With(uint64(s.id)), s.middle()*1.5, 0.1)
+					d.AddCurve(slot, pair.With(uint64(s.id)), s.middle()*1.5, 0.2)
 				}
 			}
 		}
@@ -318,7 +318,7 @@ func (b *builder) addOwn() {
 		}
 		d.Add(regress.Factor, id, 0.1)
 		for i := range b.sides {
-			b.addShift(i, id, shift{0.05, 0.03, 0.05})
+			b.addShift(i, id, shift{0.05, 0.04, 0.02})
 		}
 	}
 	for i := range b.parts {

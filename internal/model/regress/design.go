@@ -119,6 +119,24 @@ func (d *Design) Rows() float64 {
 	return d.evaluate(d.slots, &x)
 }
 
+// Band says how far from the ridge that two correlated sides share their box
+// lies, as a stretch between 0 and 1 of all rows. It reports false if there is no ridge.
+func (d *Design) Band(i, j int) (from, to float64, ok bool) {
+	correlation := math.Tanh(d.slots[d.Pair(min(i, j), max(i, j))])
+	if math.Abs(correlation) < 0.6 {
+		return 0, 0, false
+	}
+	x, y := d.sides[i], d.sides[j]
+	if correlation < 0 {
+		x = Side{-x.High, -x.Low}
+	}
+	spread := math.Sqrt(2*(1-math.Abs(correlation))) + 1e-6
+	// The box's corners hold few of its rows.
+	corner := 0.3 * min(x.High-x.Low, y.High-y.Low, spread)
+	below := func(gap float64) float64 { return math.Erfc(-gap/spread/math.Sqrt2) / 2 }
+	return below(y.Low - x.High + corner), below(y.High - x.Low - corner), true
+}
+
 // evaluate predicts from the given values of the slots.
 func (d *Design) evaluate(slots []float64, x *box) float64 {
 	x.n = len(d.sides)

@@ -74,7 +74,7 @@ func similarity(a, b Place) float64 {
 		}
 	}
 	near := 1 / (1 + 2.0*float64(squares))
-	return 0.5*near*near + 1.0*(product-1-sum) + 0.12*sum
+	return 0.5*near*near + 1.5*(product-1-sum) + 0.12*sum
 }
 
 // Neighbours interpolates errors by Gaussian-process regression over the few
