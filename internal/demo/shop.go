@@ -39,12 +39,20 @@ func execute(ctx context.Context, url string, statements ...string) error {
 
 // Stock fills an empty database with the shop, and leaves one that has it alone.
 func Stock(ctx context.Context, url string) error {
+	return connected(ctx, url, func(conn *pgx.Conn) error {
+		// Several workloads may start at once. The lock ends with the session.
+		if _, err := conn.Exec(ctx, "SELECT pg_advisory_lock(hashtext('pgfeedback demo'))"); err != nil {
+			return err
+		}
+		return stockIfEmpty(ctx, conn, url)
+	})
+}
+
+func stockIfEmpty(ctx context.Context, conn *pgx.Conn, url string) error {
 	var tables int
 	var stocked bool
-	err := connected(ctx, url, func(conn *pgx.Conn) error {
-		return conn.QueryRow(ctx, `SELECT count(*), coalesce(bool_or(obj_description(relid, 'pg_class') = 'pgfeedback demo'), false)
-			FROM pg_stat_user_tables`).Scan(&tables, &stocked)
-	})
+	err := conn.QueryRow(ctx, `SELECT count(*), coalesce(bool_or(obj_description(relid, 'pg_class') = 'pgfeedback demo'), false)
+		FROM pg_stat_user_tables`).Scan(&tables, &stocked)
 	if err != nil || stocked {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/internal/api"
+	"github.com/pgfeedback/pgfeedback/internal/chart"
 	"github.com/pgfeedback/pgfeedback/internal/model"
 	"github.com/pgfeedback/pgfeedback/internal/value"
 	"github.com/pgfeedback/pgfeedback/observe"
@@ -62,6 +63,7 @@ type columnView struct {
 	// Wide and Narrow are one chart for two sizes of screen.
 	Wide, Narrow template.HTML
 	Caption      string
+	chart        chart.Chart
 	// Feedbacks are listed only on request, which MayShowValues allows.
 	Feedbacks     []feedbackRow
 	MayShowValues bool
@@ -81,11 +83,22 @@ func (s site) column(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	for _, row := range rows {
-		if view, ok := s.picture(row, query.Get("values") == "true"); ok {
+		view, ok := s.picture(row, query.Get("values") == "true")
+		if ok && query.Get("format") == "svg" {
+			return view.download(w)
+		} else if ok {
 			return show(w, http.StatusOK, "column", view)
 		}
 	}
 	return &api.Error{Status: http.StatusNotFound, Message: "nothing has been learned of that column"}
+}
+
+func (v columnView) download(w http.ResponseWriter) error {
+	v.chart.HideTitle, v.chart.Width, v.chart.Height = false, 860, 340
+	w.Header().Set("Content-Type", "image/svg+xml")
+	w.Header().Set("Content-Disposition", `attachment; filename="column.svg"`)
+	_, err := w.Write(chart.Document("", 1, v.chart))
+	return err
 }
 
 func (s site) picture(column columnRow, withValues bool) (columnView, bool) {
@@ -100,7 +113,7 @@ func (s site) picture(column columnRow, withValues bool) (columnView, bool) {
 	}
 	drawn, caption := columnChart(picture, column.Class, withValues)
 	drawn.Title, drawn.HideTitle, drawn.Description, view.Caption = column.Name(), true, caption, caption
-	view.Wide, view.Narrow = inline(drawn, 1000, 380), inline(drawn, 380, 340)
+	view.chart, view.Wide, view.Narrow = drawn, inline(drawn, 1000, 380), inline(drawn, 380, 340)
 	for _, observed := range slices.Backward(picture.Observed) {
 		if withValues && len(view.Feedbacks) < latestFeedbacks {
 			view.Feedbacks = append(view.Feedbacks, feedbackRow{describeFilter(observed.Filter, column.Class), observed})

@@ -25,7 +25,8 @@ func columnChart(p model.Picture, class value.Class, withValues bool) (chart.Cha
 	if ruler, ok := newRuler(p, class); ok {
 		drawn, caption = densityChart(p, ruler)
 	}
-	if max(p.Prior.Nulls, p.Learned.Nulls) >= 1 {
+	// Without evidence of NULLs, the learned ones are only rows that no feedback has placed yet.
+	if p.Prior.Nulls >= 1 || slices.ContainsFunc(p.Observed, func(o model.Observed) bool { return o.Filter.Op == model.IsNull }) {
 		caption += fmt.Sprintf(" Rows that are NULL: %s by the planner's statistics, %s as learned.", phrase.Whole(p.Prior.Nulls), phrase.Whole(p.Learned.Nulls))
 	}
 	return drawn, caption
@@ -57,7 +58,7 @@ func valueChart(p model.Picture, class value.Class, withValues bool) (chart.Char
 func densityChart(p model.Picture, r ruler) (chart.Chart, string) {
 	planner := chart.Series{Name: plannerName, Mark: chart.Area, Colour: plannerColour, Faint: true}
 	learned := chart.Series{Name: learnedName + " spline", Colour: learnedColour}
-	observed := chart.Series{Name: observedName + " ranges", Mark: chart.LineAndDots, Colour: observedColour, Faint: true}
+	observed := chart.Series{Name: observedName + " ranges", Mark: chart.LineAndDots, Colour: observedColour}
 	var heights []float64
 	for i, low := range r.edges[:len(r.edges)-1] {
 		high := r.edges[i+1]
