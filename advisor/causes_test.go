@@ -20,7 +20,8 @@ type misestimate struct {
 	fix string
 	// proved is what must be in it after the proof, if that differs.
 	proved string
-	since  int
+	// since is the first major version that has a fix for it.
+	since int
 }
 
 // exact makes a table's ANALYZE read all of it while its lists stay as short as usual.
@@ -37,7 +38,9 @@ const (
 		INSERT INTO logs SELECT i % 20, i / 20 % 40, i / 20 % 40, i % 5000 FROM generate_series(1, 24000) i; ANALYZE logs_1; ANALYZE logs_2`
 	shop = `CREATE TABLE customers AS SELECT i AS id, 'c' || i AS name, i % 25 AS city, i % 25 AS zip, i % 2 AS odd FROM generate_series(1, 1000) i;
 		ALTER TABLE customers ADD PRIMARY KEY (id), ADD UNIQUE (name); ANALYZE customers;`
-	people = `CREATE TABLE people AS SELECT CASE WHEN i % 4 = 0 THEN 'Smith' ELSE 'N' || i END AS name, jsonb_build_object('k', i % 3) AS doc,
+	skewedOrders = shop + `CREATE TABLE orders AS SELECT CASE WHEN i % 4 = 0 THEN 7 ELSE i / 4 % 1000 + 1 END AS customer FROM generate_series(1, 20000) i; ANALYZE orders`
+	skewedJoin   = "SELECT 1 FROM orders o JOIN customers c ON c.id = o.customer WHERE c.name = 'c7'"
+	people       = `CREATE TABLE people AS SELECT CASE WHEN i % 4 = 0 THEN 'Smith' ELSE 'N' || i END AS name, jsonb_build_object('k', i % 3) AS doc,
 		timestamp '2025-01-01' + i * interval '1 minute' AS born, i AS low, i + 1 AS high, i % 3 AS small FROM generate_series(1, 20000) i; ANALYZE people`
 	// backfiring has 200 pairs, of which a list of 100 lacks the rarer ones.
 	backfiring = `CREATE TABLE grid AS SELECT i % 200 AS a, i % 200 AS b FROM generate_series(1, 29950) i;
@@ -84,8 +87,7 @@ var fieldReports = []misestimate{
 	},
 	{
 		name: "filter on one table, skewed key in the other", cause: advisor.JoinSkew, blame: "public.orders (customer) = public.customers (id)",
-		setup: shop + `CREATE TABLE orders AS SELECT CASE WHEN i % 4 = 0 THEN 7 ELSE i % 1000 + 1 END AS customer FROM generate_series(1, 20000) i; ANALYZE orders`,
-		query: "SELECT 1 FROM orders o JOIN customers c ON c.id = o.customer WHERE c.name = 'c7'",
+		setup: skewedOrders, query: skewedJoin,
 	},
 	{
 		name: "a common-value list that would backfire", cause: advisor.CorrelatedColumns, fix: "(dependencies) ON a, b",
@@ -108,12 +110,12 @@ func testMisestimates(t *testing.T, all []misestimate) {
 			d.t = t
 			d.check(d.Forget(observe.Selection{Database: d.DB.Name}))
 			d.DB.Conn.Run("DROP SCHEMA public CASCADE; CREATE SCHEMA public; GRANT USAGE ON SCHEMA public TO PUBLIC", m.setup)
-			if d.DB.Server.Major() < m.since {
-				m.fix, m.proved = "", ""
-			}
 			d.run(m.query)
 			m.check(t, "diagnosed", d.only(advisor.Request{}), m.fix)
 			f := d.only(verify)
+			if d.DB.Server.Major() < m.since && !f.Fix.Verified {
+				return
+			}
 			m.check(t, "proved", f, cmp.Or(m.proved, m.fix))
 			if len(f.Fix.SQL) == 0 {
 				return

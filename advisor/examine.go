@@ -160,17 +160,13 @@ func (rd *round) tryExamine(ctx context.Context, r *record, basis *basis) (*diag
 	if err := rd.offline[r.Database]; err != nil {
 		return nil, err
 	}
-	statement, err := rd.observer.Bind(ctx, *cases[0], rd.examiner.Since)
+	d, err := rd.examiner.Diagnose(ctx, cases, r.Witnesses)
 	if err != nil {
 		return nil, err
 	}
-	for _, table := range statement.Tables {
-		basis.Tables = append(basis.Tables, table.OID)
-	}
-	if basis.stamp, err = rd.stampOf(ctx, r.Database, basis.Tables); err != nil {
-		return nil, err
-	}
-	return rd.examiner.Diagnose(ctx, cases, r.Witnesses)
+	basis.Tables = d.Tables
+	basis.stamp, err = rd.stampOf(ctx, r.Database, d.Tables)
+	return d, err
 }
 
 // plannable returns the cases that have their values. Of a resolved finding only the worst is left.

@@ -74,7 +74,7 @@ func (rd *round) prove(ctx context.Context, prover *proof.Prover, records []*rec
 		}
 		if rd.pronounce(r, v); diagnosis != nil && len(diagnosis.Candidates) > 0 {
 			r.Verdict = v
-			subjects, tried = append(subjects, &proof.Subject{ID: formatID(r.Shape), Cases: r.plannable(), Diagnosis: diagnosis}), append(tried, r)
+			subjects, tried = append(subjects, &proof.Subject{ID: formatID(r.Shape), Diagnosis: diagnosis}), append(tried, r)
 		}
 	}
 	if len(subjects) == 0 {

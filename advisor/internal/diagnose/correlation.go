@@ -166,7 +166,7 @@ func (st *study) adviseSet(f *Fault, s *source, c claim) {
 	if listed {
 		f.Evidence += fmt.Sprintf(" The statistics %s exist, but their list lacks these combinations.", existing.Name)
 	}
-	f.Fixes = append(f.Fixes, longShots(s)...)
+	f.Fixes = append(f.Fixes, st.longShots(s)...)
 	_, depends := depend.Existing(s.table.Largest())
 	if listed && room <= float64(s.table.OrDefault(existing.Target)) || !listed && canDepend && depends && s.determined(c) && len(byDependency) == 0 {
 		unbuilt(f, s)
@@ -188,17 +188,19 @@ func (st *study) dependencies(depend remedy.Step) []remedy.Fix {
 	return fixes
 }
 
-// longShots are lists on all the terms, and on each pair of a few.
-func longShots(s *source) (fixes []remedy.Fix) {
-	const few = 4
-	for i, a := range s.terms {
-		for _, b := range s.terms[i+1:] {
-			if pair, ok := s.extend([]*term{a, b}, facts.CommonValues); ok && len(s.terms) <= few {
+// longShots are lists on all the terms, and on each pair of a few. A list on a column
+// whose values hardly repeat could only fit the recorded cases by luck.
+func (st *study) longShots(s *source) (fixes []remedy.Fix) {
+	const few, repeats = 4, 5
+	terms := s.termsThat(func(t *term) bool { return st.listable(t) || st.profile(s, t.column()).distinct()*repeats <= s.size })
+	for i, a := range terms {
+		for _, b := range terms[i+1:] {
+			if pair, ok := s.extend([]*term{a, b}, facts.CommonValues); ok && len(terms) <= few {
 				fixes = append(fixes, ladder(pair)...)
 			}
 		}
 	}
-	if all, ok := s.extend(s.terms, facts.CommonValues); ok {
+	if all, ok := s.extend(terms, facts.CommonValues); ok {
 		fixes = append(fixes, rungs(all)...)
 	}
 	return fixes

@@ -5,6 +5,7 @@ package diagnose
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -97,18 +98,34 @@ type Diagnosis struct {
 	Advised Candidate
 	// Candidates are for a trial, in order.
 	Candidates []Candidate
+	// Cases are the executions to try them on, with views unfolded.
+	Cases []*observe.Observation
+	// Tables are the OIDs of those whose statistics it rests on.
+	Tables []uint32
 	// Mended says that the planner no longer misjudges any of the cases.
 	Mended bool
 
 	faults []*Fault
 }
 
-// Without returns the likeliest fault once a trial has ruled some out.
-func (d *Diagnosis) Without(refuted map[*Fault]bool) *Fault {
-	if i := slices.IndexFunc(d.faults, func(f *Fault) bool { return f.Suspected() && !refuted[f] }); i >= 0 {
+// Beside returns the advised fault with a word of another, whose fix it needs as well.
+func (d *Diagnosis) Beside(other *Fault) *Fault {
+	first := *d.Advised.Fault
+	if first.strength != established || first.Cause == other.Cause {
+		return other
+	}
+	first.Evidence += fmt.Sprintf(" A trial shows a second cause behind it: %s in %s.", other.Cause.words(), other.Blame)
+	return &first
+}
+
+func (c Cause) words() string { return strings.ReplaceAll(string(c), "_", " ") }
+
+// Without returns the likeliest fault once a trial has ruled some causes out.
+func (d *Diagnosis) Without(refuted map[Cause]bool) *Fault {
+	if i := slices.IndexFunc(d.faults, func(f *Fault) bool { return f.Suspected() && !refuted[f.Cause] }); i >= 0 {
 		return d.faults[i]
 	}
-	return &Fault{Cause: Unknown, Evidence: "The catalog pointed to " + strings.ReplaceAll(string(d.faults[0].Cause), "_", " ") + ", but a trial on a copy of the table ruled that out."}
+	return &Fault{Cause: Unknown, Evidence: "The catalog pointed to " + d.faults[0].Cause.words() + ", but a trial on a copy of the table ruled that out."}
 }
 
 // Examiner diagnoses shapes against one reading of the catalog.
@@ -125,8 +142,12 @@ type Examiner struct {
 func (e *Examiner) Diagnose(ctx context.Context, cases, witnesses []*observe.Observation) (*Diagnosis, error) {
 	var faults []*Fault
 	var first *study
-	for _, o := range cases {
-		st, err := e.study(ctx, o, slices.Concat(cases, witnesses))
+	siblings, unfolded := slices.Concat(cases, witnesses), make([]*observe.Observation, len(cases))
+	for i, o := range cases {
+		unfolded[i] = e.unfold(ctx, o)
+	}
+	for i, o := range unfolded {
+		st, err := e.study(ctx, o, siblingsOf(o, cases[i], siblings, unfolded))
 		if err != nil {
 			return nil, err
 		}
@@ -135,10 +156,23 @@ func (e *Examiner) Diagnose(ctx context.Context, cases, witnesses []*observe.Obs
 		}
 		faults = gather(faults, st.faults())
 	}
-	if len(faults) == 0 {
-		return &Diagnosis{Advised: Candidate{Fault: first.mended()}, Mended: true}, nil
+	d := &Diagnosis{Advised: Candidate{Fault: first.mended()}, Mended: true}
+	if len(faults) > 0 {
+		d = conclude(faults)
 	}
-	return conclude(faults), nil
+	d.Cases = unfolded
+	for _, table := range first.statement.Tables {
+		d.Tables = append(d.Tables, table.OID)
+	}
+	return d, nil
+}
+
+// siblingsOf returns the executions whose $n mean what they mean in o.
+func siblingsOf(o, recorded *observe.Observation, all, unfolded []*observe.Observation) []*observe.Observation {
+	if o == recorded {
+		return all
+	}
+	return slices.DeleteFunc(slices.Clone(unfolded), func(other *observe.Observation) bool { return other.Query != o.Query })
 }
 
 // gather adds a case's faults to those of the worse cases. Where only a milder case

@@ -58,10 +58,11 @@ type Member struct {
 	// The cumulative counters; only Modified starts again with ANALYZE.
 	Live     float64   `json:"live"`
 	Modified float64   `json:"modified"`
+	Inserted float64   `json:"inserted"`
 	Updated  float64   `json:"updated"`
 	InPlace  float64   `json:"in_place"`
 	Deleted  float64   `json:"deleted"`
-	Vacuumed bool      `json:"vacuumed"`
+	Vacuumed time.Time `json:"vacuumed"`
 	Analyzed time.Time `json:"analyzed"`
 
 	Options Options `json:"options"`
@@ -161,23 +162,34 @@ func (m *Member) Rows() float64 {
 
 // Changed is the number of rows written since the last ANALYZE.
 //
-// Sessions report their writes seconds late. Growth shows inserts sooner; and a load
-// that was analyzed at once is reported after that ANALYZE, which shows as more live
-// rows than the pages can hold.
+// Sessions report their writes seconds late, or at the end of a transaction. So growth
+// shows inserts sooner than the counter, and the counter holds loads that ANALYZE has seen.
 func (m *Member) Changed() float64 {
-	rows, grown, refilled := m.Rows(), 0.0, 0.0
+	rows, grown := m.Rows(), 0.0
 	if m.Tuples > 0 {
 		grown = max(rows-m.Tuples, 0)
 	}
-	if m.Vacuumed {
-		refilled = m.Deleted + m.Updated
-	}
-	late := max(min(m.Live-rows-refilled, m.Modified, m.Tuples), 0)
+	late := m.reportedLate()
 	changed := m.Modified - late
 	if late > rows/2 {
 		changed = min(changed, grown+m.Deleted+m.InPlace)
 	}
 	return max(changed, grown)
+}
+
+// reportedLate is the part of Modified that was written before the last ANALYZE.
+func (m *Member) reportedLate() float64 {
+	analyzed, freed := !m.Analyzed.IsZero(), m.Updated+m.Deleted
+	late := m.Live - m.Rows() // counted twice, since the pages cannot hold them
+	switch {
+	case analyzed && m.Modified >= m.Inserted+freed:
+		late = m.Tuples // the counter has never started again
+	case analyzed && freed == 0 && m.Pages == m.RecordedPages && m.Vacuumed.Before(m.Analyzed):
+		late = m.Modified // with no room to reuse, new rows would have needed pages
+	case !m.Vacuumed.IsZero():
+		late -= freed
+	}
+	return max(min(late, m.Modified, m.Tuples), 0)
 }
 
 // Leaves are the members that hold rows.
@@ -216,9 +228,9 @@ func (t *Table) OrDefault(target int) int {
 
 // SampleSize is how many rows ANALYZE reads of a member: its highest target decides.
 func (t *Table) SampleSize(m *Member) float64 {
-	target := t.Server.StatisticsTarget
-	for _, setting := range m.Settings {
-		target = max(target, setting.Target)
+	target := 0
+	for _, column := range t.Columns {
+		target = max(target, t.Target(m, column.Name))
 	}
 	for _, extended := range m.Extended {
 		target = max(target, extended.Target)

@@ -122,7 +122,7 @@ func (l *lab) build(ctx context.Context, s *sample) error {
 		texts = append(texts, e.text)
 	}
 	mirror := s.mirror(rangedColumns(s.table, executions), strings.Join(texts, " "))
-	return l.conn.transaction(ctx, "COMMIT", func() error { return l.conn.run(ctx, append(mirror, "SELECT")...) })
+	return l.conn.transaction(ctx, "COMMIT", func() error { return l.conn.run(ctx, mirror...) })
 }
 
 // vetTable checks that reading the table runs no client's code, by any statement that reads it.

@@ -40,7 +40,6 @@ type Prover struct {
 // Subject is a finding whose fix is to be proved.
 type Subject struct {
 	ID        string
-	Cases     []*observe.Observation
 	Diagnosis *diagnose.Diagnosis
 	Outcome   Outcome
 
@@ -80,11 +79,11 @@ func (p *Prover) Prove(ctx context.Context, database string, subjects []*Subject
 	subjects = slices.Clone(subjects)
 	first := map[string]int{}
 	for i, s := range slices.Backward(subjects) {
-		first[s.Cases[0].Tables[0]] = i
+		first[s.table()] = i
 	}
-	slices.SortStableFunc(subjects, func(a, b *Subject) int { return cmp.Compare(first[a.Cases[0].Tables[0]], first[b.Cases[0].Tables[0]]) })
+	slices.SortStableFunc(subjects, func(a, b *Subject) int { return cmp.Compare(first[a.table()], first[b.table()]) })
 	for _, s := range subjects {
-		l.cases = append(l.cases, s.Cases...)
+		l.cases = append(l.cases, s.Diagnosis.Cases...)
 	}
 	l.others = others
 	for i, s := range subjects {
@@ -97,6 +96,8 @@ func (p *Prover) Prove(ctx context.Context, database string, subjects []*Subject
 	l.unify(ctx, subjects)
 	l.tryTogether(ctx, subjects)
 }
+
+func (s *Subject) table() string { return s.Diagnosis.Cases[0].Tables[0] }
 
 func (s *Subject) untried(ctx context.Context, err error) Outcome {
 	if ctx.Err() != nil {
@@ -121,20 +122,22 @@ type search struct {
 	// holding is the first that holds, helping the best of the rest, and nearest the
 	// best of all that were judged.
 	holding, helping, nearest *attempt
-	refuted                   map[*diagnose.Fault]bool
+	refuted                   map[diagnose.Cause]bool
+	// helped are the faults whose own fixes went some of the way.
+	helped []*diagnose.Fault
 	// obstacle is why the first candidate that could not be judged could not.
 	obstacle error
 }
 
 func (l *lab) prove(ctx context.Context, s *Subject) Outcome {
-	for _, o := range s.Cases {
+	for _, o := range s.Diagnosis.Cases {
 		e := l.execution(ctx, o)
 		if e.statement == nil {
 			return s.untried(ctx, e.unfit)
 		}
 		s.cases = append(s.cases, e)
 	}
-	found := search{refuted: map[*diagnose.Fault]bool{}}
+	found := search{refuted: map[diagnose.Cause]bool{}}
 	for _, candidate := range s.Diagnosis.Candidates {
 		if !slices.ContainsFunc(s.cases, func(e *execution) bool { return e.GenericRows == 0 }) && !candidate.Fix.Has(remedy.CustomPlans) {
 			continue
@@ -154,7 +157,7 @@ func (f *search) take(candidate diagnose.Candidate, a *attempt, err error) {
 	const clearly = 1.5
 	switch {
 	case errors.Is(err, errCountFits):
-		f.refuted[candidate.Fault] = true
+		f.refuted[candidate.Fault.Cause] = true
 		return
 	case err != nil:
 		if candidate.Fault.Suspected() || errors.Is(err, errNotReproduced) {
@@ -166,11 +169,12 @@ func (f *search) take(candidate diagnose.Candidate, a *attempt, err error) {
 			f.holding = a
 		}
 	case a.helps():
+		f.helped = append(f.helped, a.Fault)
 		if !a.harmful && (f.helping == nil || a.gain > clearly*f.helping.gain) {
 			f.helping = a
 		}
-	case a.Fix.Refreshes() && a.Fault.Cause != diagnose.Expression:
-		f.refuted[a.Fault] = true
+	case a.Fix.Refreshes() && (a.Fault.Cause == diagnose.Stale || a.Fault.Cause == diagnose.Missing):
+		f.refuted[a.Fault.Cause] = true
 	}
 	if f.nearest == nil || a.gain > f.nearest.gain {
 		f.nearest = a
@@ -183,11 +187,13 @@ func (a *attempt) helps() bool {
 }
 
 func (f *search) outcome(ctx context.Context, s *Subject) Outcome {
-	switch {
-	case f.holding != nil:
-		return f.holding.outcome()
-	case f.helping != nil && (f.obstacle == nil || f.helping.Fault.Suspected()):
-		return f.helping.outcome()
+	switch best := cmp.Or(f.holding, f.helping); {
+	case best != nil && (best.holds || f.obstacle == nil || best.Fault.Suspected()):
+		outcome := best.outcome()
+		if slices.Contains(f.helped, s.Diagnosis.Advised.Fault) {
+			outcome.Fault = s.Diagnosis.Beside(best.Fault)
+		}
+		return outcome
 	case f.obstacle != nil:
 		return s.untried(ctx, f.obstacle)
 	case f.nearest == nil:

@@ -210,6 +210,7 @@ func (s *sample) make(ctx context.Context, conn *session, maxRows float64) (err 
 // mirror gives the copy the table's targets, overrides and extended statistics, and
 // the indexes that the planner takes statistics or a ranged column's ends from.
 func (s *sample) mirror(ranged []string, statements string) (sql []string) {
+	sql = s.ballast()
 	for _, m := range s.table.Members {
 		name := copies{}.Table(m)
 		for _, setting := range m.Settings {
@@ -233,6 +234,22 @@ func (s *sample) mirror(ranged []string, statements string) (sql []string) {
 		}
 	}
 	return sql
+}
+
+// ballast stands in for the columns that were left out, whose targets also decide how
+// many rows ANALYZE reads.
+func (s *sample) ballast() []string {
+	target := 0
+	for _, column := range s.table.Columns {
+		if !slices.Contains(s.columns, column.Name) {
+			target = max(target, s.table.Target(s.table.Largest(), column.Name))
+		}
+	}
+	if target == 0 {
+		return nil
+	}
+	alter := "ALTER TABLE " + copies{}.Table(s.table.Members[0])
+	return []string{alter + " ADD pgfeedback_ballast bool", fmt.Sprintf("%s ALTER pgfeedback_ballast SET STATISTICS %d", alter, target)}
 }
 
 func (s *sample) indexes(m *facts.Member, ranged []string, statements string) (sql []string) {

@@ -54,6 +54,9 @@ func (s *session) close(dropCopies bool) {
 // exchange sends statements in one round trip, by the extended protocol, which takes
 // one statement a message whatever is in its text.
 func (s *session) exchange(ctx context.Context, statements ...string) ([]*pgconn.Result, error) {
+	if len(statements) == 0 {
+		return nil, nil
+	}
 	var batch pgconn.Batch
 	for _, sql := range statements {
 		batch.ExecParams(sql, nil, nil, nil, nil)

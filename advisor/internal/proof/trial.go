@@ -91,8 +91,7 @@ func (l *lab) finish(ctx context.Context, t *trial) {
 }
 
 func (s *sample) drawsAtRandom(target int) bool {
-	read := float64(facts.RowsPerTarget * max(target, s.table.Server.StatisticsTarget))
-	return s.rows > read
+	return s.rows > max(float64(facts.RowsPerTarget*target), s.table.SampleSize(s.table.Largest()))
 }
 
 // run applies a fix to the copies, analyzes and plans so many times, and rolls back.
