@@ -24,7 +24,8 @@ func lineError(points []synopsis.Point) float64 {
 	intercept, slope := stat.LinearRegression(x, y, weights, false)
 	var sum float64
 	for _, p := range points {
-		sum += p.Weight * math.Pow(intercept+slope*p.Value-p.Frequency, 2)
+		miss := intercept + slope*p.Value - p.Frequency
+		sum += p.Weight * miss * miss
 	}
 	return sum
 }
