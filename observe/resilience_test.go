@@ -120,10 +120,10 @@ func TestObserverRecoversFromAServerRestart(t *testing.T) {
 	server := pgtest.Start(t, pgserver.Options{Major: pgtest.ChosenMajor()})
 	r := rig.Start(t, pgtest.NewDatabase(t, server, itemsTable))
 	const query = "SELECT * FROM items WHERE kind = 1"
-	r.Connect().Run(query)
+	deliver(t, r, batchOf(r.DB.Name, 1, query))
 	r.Take()
 	server.Stop()
-	deliver(t, r, batchOf(r.DB.Name, 1, query))
+	deliver(t, r, batchOf(r.DB.Name, 2, query))
 	if o := only(t, r.Take()); o.Unexplained != skip.ObserverOffline || problemKinds(r.Observer) != "observer_offline" {
 		t.Errorf("while down: got %+v, %+v", o, r.Observer.Status())
 	}

@@ -150,11 +150,12 @@ type Function struct {
 	Volatile     bool `json:"volatile"`
 }
 
-// Function looks a function name up.
+// Function looks a function name up. Before PostgreSQL 15 one rare form of
+// AT TIME ZONE is marked volatile, which must not count against the others.
 func (d *Database) Function(ctx context.Context, name string, since time.Time) (Function, error) {
 	return d.functions.get(name, since, func(Function) (Function, error) {
 		return Read[Function](ctx, d, `SELECT json_build_object('aggregate', bool_or(prokind = 'a'),
-			'set_returning', bool_or(proretset), 'volatile', bool_or(provolatile = 'v'))
+			'set_returning', bool_or(proretset), 'volatile', bool_or(provolatile = 'v' AND oid <> 'timezone(text, timetz)'::regprocedure))
 			FROM pg_proc WHERE proname = `+parser.QuoteLiteral(name))
 	})
 }
