@@ -18,7 +18,14 @@ type Budget struct {
 	saved   time.Duration
 	spent   time.Duration
 	updated time.Time
+	// borrowed is what catalog reads took from the reserve while the bucket was in debt.
+	borrowed time.Duration
 }
+
+// reserveShare divides the budget to give a reserve on top of it. Without the
+// catalog no count can be recorded, so a DBA's request that leaves the bucket in
+// debt must not stop the reading of new tables.
+const reserveShare = 4
 
 func newBudget(share float64) *Budget {
 	b := &Budget{share: share, updated: time.Now()}
@@ -28,12 +35,25 @@ func newBudget(share float64) *Budget {
 
 func (b *Budget) capacity() time.Duration { return time.Duration(b.share * float64(savingPeriod)) }
 
-// Level is how full the bucket is: 1 when untouched, 0 or less when used up.
+// Level is how full the bucket is: 1 when untouched, 0 when used up, and less
+// when the reserve for catalog reads is used up too.
 func (b *Budget) Level() float64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.refill()
+	if b.saved < 0 && b.borrowed < b.capacity()/reserveShare {
+		return 0
+	}
 	return float64(b.saved) / float64(b.capacity())
+}
+
+// borrow charges a catalog read to the reserve, if the bucket is in debt.
+func (b *Budget) borrow(d time.Duration) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.saved < 0 {
+		b.borrowed = min(b.borrowed+d, b.capacity())
+	}
 }
 
 // Spent is the server time used so far.
@@ -55,6 +75,7 @@ func (b *Budget) spend(d time.Duration) {
 
 func (b *Budget) refill() {
 	now := time.Now()
-	b.saved = min(b.saved+time.Duration(b.share*float64(now.Sub(b.updated))), b.capacity())
+	earned := time.Duration(b.share * float64(now.Sub(b.updated)))
+	b.saved, b.borrowed = min(b.saved+earned, b.capacity()), max(b.borrowed-earned/reserveShare, 0)
 	b.updated = now
 }

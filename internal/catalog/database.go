@@ -83,6 +83,10 @@ func (c *cache[K, V]) get(key K, since time.Time, load func(old V) (V, error)) (
 	}
 	read := time.Now()
 	loaded, err := load(entry.value)
+	// Only a request asks again for what was read moments ago.
+	if read.Sub(entry.read) > 5*time.Second || entry.read.UnixNano() < c.db.changed.Load() {
+		c.db.cluster.Budget.borrow(time.Since(read))
+	}
 	if err == nil {
 		c.entries.Add(key, cached[V]{value: loaded, read: read})
 	}
