@@ -27,7 +27,7 @@ const (
 	perNeighbour    = 10 * time.Microsecond
 
 	perSimpleAnswer    = 10 * time.Microsecond
-	perCorrectedAnswer = 100 * time.Microsecond
+	perCorrectedAnswer = 125 * time.Microsecond
 	// perFeedback is what each feedback earns, however fast they come.
 	perFeedback = 2 * time.Microsecond
 )
