@@ -60,6 +60,8 @@ var meanings = map[skip.Reason]string{
 	skip.RowSecurity:     "row-level security changes what is counted",
 	skip.Rewritten:       "a rule or trigger may change the count",
 	skip.UnclearCount:    "it is unclear what the count measures",
+	skip.Uncommitted:     "they read changes that were never committed",
+	skip.NameChanged:     "DDL may have given a name another meaning",
 	skip.EmptyOffset:     "no rows after an OFFSET",
 	skip.ObserverOffline: "the observer could not connect",
 	skip.CatalogFailed:   "the catalog could not be read",

@@ -1,6 +1,12 @@
 package phrase
 
-import "testing"
+import (
+	"os"
+	"regexp"
+	"testing"
+
+	"github.com/pgfeedback/pgfeedback/internal/skip"
+)
 
 func TestWording(t *testing.T) {
 	for _, c := range [][2]string{
@@ -14,5 +20,23 @@ func TestWording(t *testing.T) {
 		if c[0] != c[1] {
 			t.Errorf("got %q, want %q", c[0], c[1])
 		}
+	}
+}
+
+func TestEveryReasonHasAMeaning(t *testing.T) {
+	declaration, found := regexp.MustCompile(`(?:Reason|Why) += "(\w+)"`), 0
+	for _, path := range []string{"../skip/skip.go", "../../parser/shape.go"} {
+		source, err := os.ReadFile(path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, match := range declaration.FindAllSubmatch(source, -1) {
+			if found++; meanings[skip.Reason(match[1])] == "" {
+				t.Errorf("%s has none", match[1])
+			}
+		}
+	}
+	if found != len(meanings) {
+		t.Errorf("%d reasons, %d meanings", found, len(meanings))
 	}
 }
