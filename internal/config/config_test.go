@@ -93,6 +93,8 @@ func TestErrorsNameTheLineAndTheRemedy(t *testing.T) {
 		"store:\n  max_size: lots":         "use a size",
 		"learning: maybe":                  "line 1: learning: use true or false",
 		"log:\n\tlevel: warn":              "line 2: indented with a tab",
+		"http:\u00a0:1\nlisten: :2":        "line 1: a no-break space",
+		"```yaml\nhttp: :1\n```":           "line 1: a Markdown fence",
 		"log: warn":                        "line 1: log is a section",
 		"http: :1\nhttp: :2":               "line 2: http is set on line 1 already",
 		"data_dir: [a, b]":                 "one value",

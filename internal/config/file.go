@@ -87,6 +87,12 @@ func syntaxError(path string, text []byte, err error) error {
 		if oddIndent.MatchString(line) {
 			return fmt.Errorf("%s: line %d: indented with a tab or a no-break space, which YAML forbids: use plain spaces", path, i+1)
 		}
+		if strings.Contains(line, ":\u00a0") {
+			return fmt.Errorf("%s: line %d: a no-break space follows the colon: use a plain space", path, i+1)
+		}
+		if strings.HasPrefix(line, "```") {
+			return fmt.Errorf("%s: line %d: a Markdown fence is not YAML: remove the lines with ```", path, i+1)
+		}
 	}
 	return fmt.Errorf("%s: %s; write one `key: value` a line, and quote a value that has `: ` or `#` in it", path, strings.TrimPrefix(err.Error(), "yaml: "))
 }
