@@ -87,7 +87,7 @@ func densityChart(p model.Picture, r ruler) (chart.Chart, string) {
 	slices.Sort(heights)
 	if peak := heights[len(heights)-1]; r.axis.Scale == chart.Log || peak > 50*heights[len(heights)*3/4] {
 		drawn.Y.Scale = chart.Log
-		dropBelow(drawn.Series, peak/1e7)
+		dropBelow(drawn.Series, peak/1e9)
 	}
 	return drawn, caption
 }
