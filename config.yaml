@@ -85,7 +85,8 @@ teach:
   # The same server as upstream, as a role with MAINTAIN on the tables and
   # pg_read_all_data. Without it nothing is ever written.
   upstream: ""
-  max_entries: 1000 # most common values, and most buckets, for a column
+  max_common: 1000 # most common values for a column
+  max_buckets: 3200 # most histogram buckets for a column
   continuous: [] # tables that are taught unasked, as database.schema.table
   interval: 10m # least time between two unasked lessons for a table
   slowdown: 2 # a query that slows by this factor has its table's lessons taken back

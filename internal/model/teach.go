@@ -16,10 +16,10 @@ type Lesson struct {
 	Outdated time.Time
 }
 
-// Teach returns a column's Lesson, with at most limit common values and limit
+// Teach returns a column's Lesson, with at most so many common values and
 // buckets. It is fitted without the feedback whose Query.Constants are in
 // exclude. Teach reports false if no feedback is left to fit.
-func (m *Model) Teach(id TableID, column string, limit int, exclude map[uint64]bool) (Lesson, bool) {
+func (m *Model) Teach(id TableID, column string, common, buckets int, exclude map[uint64]bool) (Lesson, bool) {
 	m.lock()
 	defer m.unlock()
 	c := m.column(id, columnKey(id, column))
@@ -32,9 +32,9 @@ func (m *Model) Teach(id TableID, column string, limit int, exclude map[uint64]b
 	}
 	// The planner's form is the summary here, so a small budget must not come first.
 	compaction := m.compaction()
-	compaction.Budget = max(compaction.Budget, 4*limit)
+	compaction.Budget = max(compaction.Budget, 4096)
 	fitted := density.Fit(c.priorDistribution(), observations, compaction)
-	learned := fitted.Stats(limit, observations)
+	learned := fitted.Stats(common, buckets, observations)
 	lesson := Lesson{
 		Stats: Stats{NullFraction: learned.Nulls, Distinct: learned.Distinct, Frequencies: learned.Frequencies},
 		Rows:  max(math.Round(c.table.size.rows()*fitted.Total()), 1), Outdated: m.outdated(c.unit),

@@ -59,11 +59,11 @@ func (t *Teacher) prepare(ctx context.Context, d *draft) (err error) {
 	d.Before = d.seen.Rows[d.column.Name].summary()
 	d.InForce = t.records.get(d.db.Name, d.table.OID).ours(d.column, d.seen.Rows[d.column.Name])
 	id := model.TableID(d.table.OID)
-	final, ok := d.model.Teach(id, d.column.Name, t.opts.MaxEntries, nil)
+	final, ok := d.model.Teach(id, d.column.Name, t.opts.MaxCommon, t.opts.MaxBuckets, nil)
 	if !ok {
 		return errTooLittle
 	}
-	check, ok := d.model.Teach(id, d.column.Name, t.opts.MaxEntries, d.split(final))
+	check, ok := d.model.Teach(id, d.column.Name, t.opts.MaxCommon, t.opts.MaxBuckets, d.split(final))
 	if !ok {
 		return errTooLittle
 	}

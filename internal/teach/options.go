@@ -12,8 +12,8 @@ import (
 type Options struct {
 	// Upstream is the libpq URL of the role that writes; without it nothing is written.
 	Upstream string
-	// MaxEntries bounds a column's common values, and its histogram's buckets.
-	MaxEntries int
+	// MaxCommon and MaxBuckets bound a column's common values and its histogram.
+	MaxCommon, MaxBuckets int
 	// Continuous lists the tables that are taught unasked; see ParseTable.
 	Continuous []string
 	// Interval is the least time between two unasked lessons for one table.
@@ -24,7 +24,7 @@ type Options struct {
 
 // DefaultOptions returns options under which nothing is written.
 func DefaultOptions() Options {
-	return Options{MaxEntries: 1000, Interval: 10 * time.Minute, Slowdown: 2}
+	return Options{MaxCommon: 1000, MaxBuckets: 3200, Interval: 10 * time.Minute, Slowdown: 2}
 }
 
 // Validate checks what no single setting can.

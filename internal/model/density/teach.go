@@ -21,18 +21,19 @@ type translation struct {
 	entries []entry
 	// unlisted is the share that lookups suggest for values not listed; 0 if there are too few.
 	unlisted float64
+	// finer multiplies the number of values not listed.
+	finer float64
 }
 
-// Stats puts d in the planner's terms, with at most limit common values and
-// limit buckets. Long lists slow planning down, so they grow only as far as that
+// Stats puts d in the planner's terms, with at most so many common values and
+// buckets. Long lists slow planning down, so they grow only as far as that
 // makes the planner's answers to the observations better.
-func (d *Distribution) Stats(limit int, observations []Observation) Stats {
-	t := &translation{Distribution: d}
-	t.unlisted = t.lookupShare(observations)
-	t.collect(limit)
-	best := t.stats(limit, limit)
-	tolerated := t.loss(best, observations)*1.1 + 0.001
-	shrink := func(build func(size int) Stats) int {
+func (d *Distribution) Stats(common, buckets int, observations []Observation) Stats {
+	t := &translation{Distribution: d, finer: 1}
+	t.collect(common, observations)
+	best := t.refine(common, buckets, observations)
+	tolerated := t.loss(best, observations)*1.1 + 0.004
+	shrink := func(limit int, build func(size int) Stats) int {
 		for size := usualEntries; size < limit; size *= 2 {
 			if smaller := build(size); t.loss(smaller, observations) <= tolerated {
 				best = smaller
@@ -41,8 +42,25 @@ func (d *Distribution) Stats(limit int, observations []Observation) Stats {
 		}
 		return limit
 	}
-	common := shrink(func(size int) Stats { return t.stats(size, limit) })
-	shrink(func(size int) Stats { return t.stats(common, size) })
+	common = shrink(common, func(size int) Stats { return t.stats(size, buckets) })
+	shrink(buckets, func(size int) Stats { return t.stats(common, size) })
+	return best
+}
+
+// refine raises the number of values for as long as that clearly helps. The
+// planner adds an average value's rows to every BETWEEN, so too few values, as
+// after a guess or a small sample, swamp the narrow ranges.
+func (t *translation) refine(common, buckets int, observations []Observation) Stats {
+	best := t.stats(common, buckets)
+	for t.unlisted == 0 && t.finer < t.rows {
+		t.finer *= 4
+		finer := t.stats(common, buckets)
+		if t.loss(finer, observations) > 0.7*t.loss(best, observations)-0.005 {
+			t.finer /= 4
+			break
+		}
+		best = finer
+	}
 	return best
 }
 
@@ -57,110 +75,26 @@ func (t *translation) loss(stats Stats, observations []Observation) (loss float6
 	return loss / float64(len(observations))
 }
 
-// lookupShare chooses the one share that the planner will give every value not
-// listed. It gives none more than the rarest listed one, so rarer values cannot be
-// listed either. Values that were asked for only once stand for those yet to come.
-func (t *translation) lookupShare(observations []Observation) float64 {
-	const enough = 8
-	var once, again []float64
-	brought := 0.0
-	for i := range observations {
-		o := &observations[i]
-		if o.Filter.Op != In || o.AtLeast {
-			continue
-		}
-		for _, v := range o.Filter.Values {
-			if share := max(t.Equal(v), 1/t.rows); o.Repeated {
-				again = append(again, math.Log(share))
-			} else {
-				once, brought = append(once, math.Log(share)), brought+share
-			}
-		}
-	}
-	rest, _ := t.Rest()
-	if len(once) < enough || rest < brought/4 {
-		return 0
-	}
-	dense := t.dense()
-	best, least := 0.0, math.Inf(1)
-	for step := range 33 {
-		guess, loss := solve.Quantile(once, float64(step)/32), 0.0
-		for _, share := range once {
-			// In a dense column the larger values are listed before they are asked for.
-			if loss += math.Pow(math.Abs(guess-share), 3); dense && share > guess {
-				loss -= 0.95 * math.Pow(share-guess, 3)
-			}
-		}
-		for _, share := range again {
-			loss += math.Pow(max(guess-share, 0), 3)
-		}
-		if loss < least {
-			best, least = guess, loss
-		}
-	}
-	return math.Exp(best)
-}
-
-// dense reports a column of whole numbers with few gaps between its values.
-func (t *translation) dense() bool {
-	var gaps []float64
-	before := math.Inf(-1)
-	for v := range t.Heavy {
-		gaps, before = append(gaps, v-before), v
-	}
-	return t.scale == Whole && (len(gaps) > 4 && solve.Quantile(gaps[1:], 0.25) == 1 || t.spacing > 0 && t.spacing < 1.5)
-}
-
-// collect finds the values worth listing.
-func (t *translation) collect(limit int) {
-	rest, others := t.Rest()
-	floor := max(cmp.Or(t.unlisted, rest/others/2), 1.5/t.rows)
-	for v, share := range t.Heavy {
-		if share >= floor {
-			t.entries = append(t.entries, entry{v, share})
-		}
-	}
-	if t.dense() {
-		// Interpolation within a bucket is wrong for a value that fills one alone.
-		t.collectUnseen(max(cmp.Or(t.unlisted*1.25, rest/float64(limit)), floor))
-	}
-	slices.SortStableFunc(t.entries, func(a, b entry) int { return cmp.Compare(b.share, a.share) })
-}
-
-// collectUnseen adds the whole numbers that their neighbourhood makes at least as common as floor.
-func (t *translation) collectUnseen(floor float64) {
-	const mostTried = 1 << 16
-	tried, next := 0, math.Inf(-1)
-	for _, s := range t.Segments() {
-		if s.Share*8 < floor*(s.High-s.Low) {
-			continue
-		}
-		for v := max(math.Floor(s.Low), next); v < s.High && v+1 > v && tried < mostTried; v++ {
-			if share := t.Below(v+1) - t.Below(v); share >= floor && !t.IsHeavy(v) {
-				t.entries = append(t.entries, entry{v, share})
-			}
-			tried, next = tried+1, v+1
-		}
-	}
-}
-
 // stats lists up to common values and cuts the rest into buckets.
 func (t *translation) stats(common, buckets int) Stats {
-	total, listed := t.Total(), t.entries[:min(len(t.entries), common)]
-	stats := Stats{Distinct: float64(len(listed))}
+	listed, sum := t.entries[:min(len(t.entries), common)], 0.0
+	for _, e := range listed {
+		sum += e.share
+	}
+	// Guesses at unseen values must not take what the values not listed are to get.
+	rest := max(t.Present()-sum, t.unlisted)
+	total, stats := t.Nulls()+sum+rest, Stats{Distinct: float64(len(listed))}
 	if t.Nulls()*t.rows >= 0.5 {
 		stats.Nulls = t.Nulls() / total
 	}
-	rest := t.Present()
 	for _, e := range listed {
 		stats.Common, stats.Frequencies = append(stats.Common, e.value), append(stats.Frequencies, e.share/total)
-		rest -= e.share
 	}
 	if rest*t.rows < 0.5 {
 		stats.Distinct = max(stats.Distinct, 1)
 		return stats
 	}
-	others := t.Values() - stats.Distinct
+	others := max(t.Values()-stats.Distinct, 1) * t.finer
 	if t.scale != Nominal {
 		stats.Bounds = t.bounds(int(solve.Clamp(rest*t.rows, 1, float64(buckets))), listed)
 	}

@@ -67,11 +67,12 @@ func (p *Planner) within(f *Filter) float64 {
 		}
 	}
 	low, high := p.below(f.Low), p.below(f.High)
-	if p.scale == Whole && len(p.stats.Bounds) > 1 {
-		// Both ends are inclusive, so the lower one's own rows count too.
-		if high = p.below(f.High - 1); p.others > 1 {
-			low = max(low-1/p.others, 0)
-		}
+	if p.scale == Whole {
+		high = p.below(f.High - 1)
+	}
+	// Both ends are taken as inclusive, which adds the rows of one average value.
+	if len(p.stats.Bounds) > 1 && p.others > 1 {
+		low = max(low-1/p.others, 0)
 	}
 	return share + p.rest*max(high-low, 0)
 }
