@@ -18,7 +18,7 @@ const (
 	statementTimeout = 10 * time.Second
 	// begin gives up on a lock before the server would cancel an autovacuum for it,
 	// and has the server free the lock should this process hang.
-	begin = "BEGIN ISOLATION LEVEL READ COMMITTED, READ WRITE; SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL lock_timeout = '500ms'; " +
+	begin = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL lock_timeout = '500ms'; " +
 		"SET LOCAL statement_timeout = '10s'; SET LOCAL idle_in_transaction_session_timeout = '1min'; SET LOCAL client_min_messages = warning"
 	startedSQL = "SELECT to_json(extract(epoch FROM pg_postmaster_start_time())::text)"
 )

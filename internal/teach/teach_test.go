@@ -3,11 +3,15 @@ package teach
 import (
 	"encoding/json"
 	"errors"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/pgtest"
 	"github.com/pgfeedback/pgfeedback/internal/rig"
+	"github.com/pgfeedback/pgfeedback/internal/value"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -41,5 +45,46 @@ func TestWritingWithoutTheMeansSaysWhatIsMissing(t *testing.T) {
 		wantRefusal(t, err, "PostgreSQL 18", "pgfeedback report")
 	} else {
 		wantRefusal(t, err, "--teach-upstream", "GRANT MAINTAIN")
+	}
+}
+
+func TestSlowdownNeedsManySlowExecutionsAndALargerSum(t *testing.T) {
+	const ms = time.Millisecond
+	runs := func(n int, rows int64, d time.Duration) []timing { return slices.Repeat([]timing{{rows, d}}, n) }
+	before := slices.Concat(runs(5, 10, 5*ms), runs(5, 1000, 200*ms))
+	for _, tc := range []struct {
+		name           string
+		before, recent []timing
+		want           bool
+	}{
+		{"all slower", before, runs(20, 10, 15*ms), true},
+		{"a third much slower", before, slices.Concat(runs(14, 10, 5*ms), runs(6, 10, 100*ms)), true},
+		{"too few to tell", before, runs(5, 10, 500*ms), false},
+		{"one waited for a lock", before, slices.Concat(runs(19, 10, 5*ms), runs(1, 10, time.Minute)), false},
+		{"more rows were asked for", before, runs(20, 5000, 900*ms), false},
+		{"the small pay for the large", before, slices.Concat(runs(10, 10, 15*ms), runs(10, 1000, 20*ms)), false},
+		{"within the noise", runs(5, 10, ms/10), runs(20, 10, ms), false},
+		{"a new shape", nil, runs(20, 10, time.Second), false},
+	} {
+		if got := slowdown(tc.before, tc.recent, 2); (got != "") != tc.want {
+			t.Errorf("%s: got %q", tc.name, got)
+		}
+	}
+}
+
+func TestABusyShapeDoesNotCrowdOutARareOne(t *testing.T) {
+	j := newJournal()
+	add := func(shape uint64, n int) {
+		j.add(observe.Observation{Database: "d", Tables: []string{"public.t"}, Shape: shape, Replay: observe.Replay{Values: []value.Value{{Text: strconv.Itoa(n)}}}})
+	}
+	add(0, 0)
+	add(0, 0)
+	for n := range 2 * journalQuestions {
+		add(uint64(1+n%200), n)
+	}
+	questions := j.about("d", "public.t")
+	rare := slices.IndexFunc(questions, func(q question) bool { return q.Shape == 0 })
+	if j.count > journalQuestions || len(questions) > tableQuestions || rare < 0 || !questions[rare].repeated {
+		t.Errorf("%d questions kept, %d returned, the rare one at %d", j.count, len(questions), rare)
 	}
 }

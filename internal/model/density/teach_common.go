@@ -73,14 +73,13 @@ func (t *translation) lookupShare(observations []Observation, foreseen float64) 
 		guess, loss := lowest+(highest-lowest)*float64(step)/steps, 0.0
 		for _, share := range once {
 			miss := math.Abs(guess - share)
-			if share > max(guess, math.Log(foreseen)) {
+			if share > max(guess, math.Log(0.99*foreseen)) {
 				miss /= 10
 			}
-			loss += miss * miss * miss
+			loss += penalty(miss)
 		}
 		for _, share := range again {
-			miss := max(guess-share, 0)
-			loss += miss * miss * miss
+			loss += penalty(max(guess-share, 0))
 		}
 		if loss < least {
 			best, least = guess, loss
@@ -88,6 +87,10 @@ func (t *translation) lookupShare(observations []Observation, foreseen float64) 
 	}
 	return math.Exp(best), known
 }
+
+// penalty cares little for small misses on the log scale, and grows slowly
+// enough with large ones that a stray value cannot pull the guess off the many.
+func penalty(miss float64) float64 { return math.Log1p(math.Pow(miss/math.Ln2, 3)) }
 
 // dense reports a column of whole numbers with few gaps between its values.
 func (t *translation) dense() bool {
@@ -121,7 +124,7 @@ func (t *translation) collectLikeNeighbours(observations []Observation) bool {
 		slices.Sort(near)
 		return (near[(len(near)-1)/2] + near[len(near)/2]) / 2
 	}
-	local, global, middle := 0.0, 0.0, solve.Quantile(shares, 0.5)
+	local, global, middle := 0.0, 0.0, solve.Quantile(slices.Clone(shares), 0.5)
 	for i, share := range shares {
 		local, global = local+math.Abs(share-around(i, i+1)), global+math.Abs(share-middle)
 	}
