@@ -2,6 +2,7 @@ package model
 
 import (
 	"math"
+	"slices"
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/model/density"
@@ -33,7 +34,7 @@ func (m *Model) Teach(id TableID, column string, common, buckets int, exclude ma
 	// The planner's form is the summary here, so a small budget must not come first.
 	compaction := m.compaction()
 	compaction.Budget = max(compaction.Budget, 4096)
-	fitted := density.Fit(c.priorDistribution(), observations, compaction)
+	fitted := density.Fit(c.priorDistribution(), c.keepingNulls(observations), compaction)
 	learned := fitted.Stats(common, buckets, observations)
 	lesson := Lesson{
 		Stats: Stats{NullFraction: learned.Nulls, Distinct: learned.Distinct, Frequencies: learned.Frequencies},
@@ -54,6 +55,18 @@ func (m *Model) Teach(id TableID, column string, common, buckets int, exclude ma
 		lesson.Bounds = append(lesson.Bounds, value(v))
 	}
 	return lesson, true
+}
+
+// keepingNulls adds what the statistics say of NULL as a count of its own, unless
+// there is a real one. A fit would otherwise call NULL any rows that it cannot place.
+func (c *column) keepingNulls(observations []density.Observation) []density.Observation {
+	if c.Stats == nil || slices.ContainsFunc(observations, func(o density.Observation) bool { return o.Filter.Op == density.IsNull }) {
+		return observations
+	}
+	rows := max(c.table.size.rows(), 1)
+	return append(slices.Clone(observations), density.Observation{
+		Filter: &density.Filter{Op: density.IsNull}, Rows: c.Stats.NullFraction * rows, Size: rows, Weight: 1, Doubt: 0.03,
+	})
 }
 
 func (m *Model) outdated(u *unit) (last time.Time) {

@@ -55,6 +55,12 @@ func uniform(n int, pattern string) draw {
 	return func(r *rand.Rand) string { return "FROM t WHERE v = " + fmt.Sprintf(pattern, r.IntN(n)) }
 }
 
+// mixed draws equalities, open ranges and closed ones below 2000.
+func mixed(r *rand.Rand) string {
+	v := r.IntN(2000)
+	return "FROM t WHERE v " + []string{fmt.Sprint("= ", v), fmt.Sprint("< ", v), fmt.Sprintf("BETWEEN %d AND %d", v, v+r.IntN(100))}[r.IntN(3)]
+}
+
 type scenario struct {
 	name, setup string
 	next        draw
@@ -64,7 +70,7 @@ type scenario struct {
 
 const (
 	newYear = "timestamptz '2024-01-01 00:00+00' + interval '1 day' * "
-	spikes  = "CASE WHEN i % 5 < 2 THEN 7000 * (i % 13) + 4000 + random() * 900 ELSE random() * 100000 END"
+	spikes  = "CASE WHEN i % 5 < 3 THEN 7000 * (i % 13) + 4000 + random() * 900 ELSE random() * 100000 END"
 )
 
 var scenarios = []scenario{
@@ -91,7 +97,13 @@ var scenarios = []scenario{
 		setup: table("boolean", "false", 5000, 100) + insert("i % 3 = 0", 5000)},
 	{name: "stale long bigint", next: uniform(20, "12345678901234%02d001"), recurring: true,
 		setup: table("bigint", "1234567890123400001", 5000, 100) + insert("1234567890123400001 + 1000 * floor(20 * random()^2)::bigint", 10000)},
-	{name: "missed spikes", next: between(0, 100000, whole), setup: table("int", spikes, 30000, 1)},
+	{name: "stale plateau", next: mixed, setup: table("int", "i % 1000", 5000, 100) + indexed + insert("1000 + i % 1000", 25000)},
+	{name: "stale under a join", next: func(r *rand.Rand) string {
+		return strings.Replace(between(0, 9000, whole)(r), "t", "t JOIN u USING (k)", 1)
+	},
+		setup: "CREATE TABLE u (k int PRIMARY KEY); INSERT INTO u SELECT generate_series(0, 49); CREATE TABLE t (v int, k int); " +
+			insert("i, i % 50", 5000) + "ANALYZE; " + insert("5000 + i, i % 50", 4000)},
+	{name: "missed spikes", next: between(0, 100000, whole), setup: table("int", spikes, 20000, 1)},
 	{name: "missed tail", setup: table("float8", "exp(2 * random_normal())", 40000, 10) + indexed,
 		next: func(r *rand.Rand) string {
 			from := math.Exp(r.Float64()*7 - 2)
@@ -116,8 +128,8 @@ func TestThePlannerLearnsFromFeedbackAndUndoIsExact(t *testing.T) {
 			lesson, after := s.mustApply(Taught), p95()
 			t.Logf("p95 %.2f before, %.2f after; held out %.2f expected, %.2f measured; %d common values, %d buckets",
 				before, after, preview.HeldOut.After.P95, lesson.HeldOut.After.P95, lesson.After.Common, lesson.After.Buckets)
-			if before <= 2 || after > 2 {
-				t.Errorf("p95 q-error went from %.2f to %.2f; want from above 2 to at most 2", before, after)
+			if before < 1.3*after || after > 2 {
+				t.Errorf("p95 q-error went from %.2f to %.2f; want a planner that was wrong, and now at most 2", before, after)
 			}
 			if ratio := preview.HeldOut.After.Mean / lesson.HeldOut.After.Mean; ratio < 0.9 || ratio > 1.1 {
 				t.Errorf("the preview expected %+v, and the planner gave %+v", preview.HeldOut.After, lesson.HeldOut.After)

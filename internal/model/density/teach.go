@@ -23,6 +23,8 @@ type translation struct {
 	unlisted float64
 	// finer multiplies the number of values not listed.
 	finer float64
+	// smooth says that entries include values foreseen from their neighbours.
+	smooth bool
 }
 
 // Stats puts d in the planner's terms, with at most so many common values and
@@ -42,7 +44,10 @@ func (d *Distribution) Stats(common, buckets int, observations []Observation) St
 		}
 		return limit
 	}
-	common = shrink(common, func(size int) Stats { return t.stats(size, buckets) })
+	// No observation can show what a foreseen value is worth.
+	if !t.smooth {
+		common = shrink(common, func(size int) Stats { return t.stats(size, buckets) })
+	}
 	shrink(buckets, func(size int) Stats { return t.stats(common, size) })
 	return best
 }

@@ -21,14 +21,14 @@ func (t *translation) collect(limit int, observations []Observation) {
 		t.entries = append(t.entries, entry{v, share})
 	}
 	dense := t.dense()
-	smooth := dense && t.collectLikeNeighbours(observations)
-	if rest, _ := t.Rest(); dense && !smooth {
+	t.smooth = dense && t.collectLikeNeighbours(observations)
+	if rest, _ := t.Rest(); dense && !t.smooth {
 		// Interpolation within a bucket is wrong for a value that fills one alone.
 		t.collectFromRanges(rest / float64(limit))
 	}
 	slices.SortStableFunc(t.entries, func(a, b entry) int { return cmp.Compare(b.share, a.share) })
 	foreseen := math.Inf(1)
-	if smooth {
+	if t.smooth {
 		foreseen = t.entries[min(limit, len(t.entries))-1].share
 	}
 	floor, known := t.lookupShare(observations, foreseen)
@@ -36,6 +36,9 @@ func (t *translation) collect(limit int, observations []Observation) {
 		t.unlisted = floor
 	} else {
 		floor /= 2
+	}
+	if t.smooth && known {
+		floor *= 1.2 // The others are served as well by the common share.
 	}
 	t.entries = slices.DeleteFunc(t.entries, func(e entry) bool { return e.share < max(floor, 1.5/t.rows) })
 }
@@ -62,7 +65,7 @@ func (t *translation) lookupShare(observations []Observation, foreseen float64) 
 		}
 	}
 	rest, others := t.Rest()
-	if rest < brought/4 && math.IsInf(foreseen, 1) {
+	if rest < brought/4 && !t.smooth {
 		once, again = nil, append(again, once...) // Little is left to come.
 	}
 	known := len(once) >= enoughLookups
