@@ -23,10 +23,9 @@ func TestTeachFromTheCommandLine(t *testing.T) {
 	original := statistics()
 	want := func(output string, parts ...string) {
 		t.Helper()
-		t.Log(output[:min(len(output), 800)])
 		for _, part := range parts {
 			if !strings.Contains(output, part) {
-				t.Fatalf("the output lacks %q", part)
+				t.Fatalf("the output lacks %q:\n%s", part, output)
 			}
 		}
 	}
@@ -36,7 +35,7 @@ func TestTeachFromTheCommandLine(t *testing.T) {
 	for i := range 60 {
 		conn.Run(fmt.Sprintf("SELECT * FROM t WHERE v BETWEEN %d AND %d", 61*i, 61*i+300))
 	}
-	want(s.ask("teach", "--database", db.Name), "public.t.v: proposed", "expected", "Nothing was changed")
+	want(s.ask("teach", "--database", db.Name), "public.t.v: proposed", "to            0.0% NULL", "expected", "Nothing was changed")
 	want(s.ask("teach", "--database", db.Name, "--table", "other"), "No column there")
 	want(s.ask("teach", "--database", db.Name, "--format", "sql"), "pg_restore_attribute_stats")
 	refused := call(t, "", "teach", "--http", s.http, "--database", db.Name, "--apply")

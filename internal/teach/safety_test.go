@@ -187,12 +187,15 @@ func TestBoundsStayWithinWhatATypeAccepts(t *testing.T) {
 func TestAClientsCodeIsNeverRun(t *testing.T) {
 	const alarm = `CREATE FUNCTION alarm(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
 		IF current_user <> 'postgres' THEN RAISE LOG 'alarm in %', current_database(); END IF; RETURN $1; END $$;`
-	s := fedSchool(t, alarm)
-	s.feed("FROM t WHERE v > alarm(3000)")
+	s := newSchool(t, alarm+"CREATE DOMAIN d AS int;"+table("d", "i", 2000, 100)+insert("2000 + i", 2000))
+	s.feed(append([]string{"FROM t WHERE v > alarm(3000)"}, askedGrown...)...)
 	s.mustApply(Taught)
 	s.direct.Run("CREATE INDEX trap ON t (v) WHERE v > alarm(1)")
 	wantReason(t, s.mustApply(Declined), "user's function")
+	s.direct.Run("ALTER DOMAIN d ADD CONSTRAINT trap CHECK (alarm(VALUE) IS NOT NULL) NOT VALID")
 	wantReason(t, s.mustUndo(Failed), "user's function")
+	s.direct.Run("ALTER DOMAIN d DROP CONSTRAINT trap")
+	s.mustUndo(Restored)
 	if strings.Contains(s.DB.Server.Log(), "alarm in "+s.DB.Name) {
 		t.Error("the function ran with pgfeedback's rights")
 	}

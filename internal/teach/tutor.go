@@ -3,6 +3,7 @@ package teach
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -158,7 +159,10 @@ func (u *tutor) look(ctx context.Context, selection observe.Selection, p *pupil)
 	p.news -= news
 	u.mu.Unlock()
 	p.tried, p.overwritten = time.Now(), false
-	_, err = u.teach(ctx, selection, continuing)
+	report, err := u.teach(ctx, selection, continuing)
+	if i := slices.IndexFunc(report.Lessons, func(l Lesson) bool { return l.Column == "" }); i >= 0 {
+		return errors.New(report.Lessons[i].Reason)
+	}
 	return err
 }
 

@@ -81,7 +81,7 @@ func (t *Teacher) undo(ctx context.Context, db *catalog.Database, s *session, ta
 		previous = &r.PreviousSize
 	}
 	if len(steps) > 0 || previous != nil {
-		if err := vetTable(ctx, db, table); err != nil {
+		if err := vetTypes(ctx, db, columns); err != nil {
 			return nil, err
 		}
 		if err := s.write(ctx, append(steps, sizeSteps(table, previous)...)...); err != nil {
@@ -99,4 +99,14 @@ func (t *Teacher) undo(ctx context.Context, db *catalog.Database, s *session, ta
 		}
 		r.Baseline, r.Paused = nil, time.Now().Add(pause)
 	})
+}
+
+// vetTypes fails if reading a column's values could run a client's code. Undoing
+// plans nothing, so no other hazard stands in its way.
+func vetTypes(ctx context.Context, db *catalog.Database, columns []*catalog.Column) error {
+	hazards, err := db.Hazards(ctx, time.Now())
+	if err == nil && slices.ContainsFunc(columns, func(c *catalog.Column) bool { return slices.Contains(hazards.TypeOIDs, c.Type.OID) }) {
+		return errors.New("a column's type now calls a user's function, which must not run with pgfeedback's rights: ANALYZE ends the lesson")
+	}
+	return err
 }
