@@ -59,7 +59,7 @@ observer:
 store:
   # The moving window: the oldest observations go when either bound is reached.
   max_observations: 200000
-  max_size: 128MB
+  max_size: 128MB # on disk; two thirds of it are room for compaction
   # Keep statements' values out of the store and the reports.
   hide_values: false
 

@@ -86,6 +86,7 @@ func (o *Observer) Deliver(ctx context.Context, batch *capture.Batch) error {
 	for _, see := range o.followers {
 		_ = o.guard(func() error { see(observations); return nil })
 	}
+	o.store.Collect()
 	return nil
 }
 

@@ -24,7 +24,8 @@ type Options struct {
 	// Timeout bounds each statement on a side connection.
 	Timeout time.Duration
 
-	// MaxObservations and MaxBytes bound the moving window.
+	// MaxObservations bounds the moving window. MaxBytes bounds its files, of which
+	// two thirds are room for compaction.
 	MaxObservations int
 	MaxBytes        int64
 	// HideValues keeps statements' values out of the store; the model gets text

@@ -208,7 +208,7 @@ func (w *window) trim(batch *store.Batch, added []chunk) (dropped int, err error
 	count, bytes = count+w.count, bytes+w.bytes
 	for _, chunks := range [][]chunk{w.chunks, added} {
 		for _, c := range chunks {
-			if count <= w.opts.MaxObservations && bytes <= w.opts.MaxBytes {
+			if count <= w.opts.MaxObservations && bytes <= w.opts.MaxBytes/store.DiskFactor {
 				return dropped, nil
 			}
 			if err := batch.Delete(store.Observations, c.key()); err != nil {

@@ -111,7 +111,7 @@ func (s *Settings) learnerFlags(flags *pflag.FlagSet) {
 	flags.Var(Number(&observer.Budget, 0.0001, 4), "observer-budget", "share of one server core for EXPLAINs and catalog reads")
 	flags.Var(duration(&observer.Timeout, 10*time.Millisecond, time.Minute), "observer-timeout", "limit on each statement of the observer")
 	flags.Var(Number(&observer.MaxObservations, 1, math.MaxInt32), "store-max-observations", "observations kept; the oldest go first")
-	flags.Var(size(&observer.MaxBytes, 64<<10, 1<<40), "store-max-size", "compressed size of the observations kept")
+	flags.Var(size(&observer.MaxBytes, 64<<10, 1<<40), "store-max-size", "disk space for the observations kept, room for compaction included")
 	flags.BoolVar(&observer.HideValues, "store-hide-values", observer.HideValues, "keep statements' values out of the store and the reports")
 
 	var kindNames []string

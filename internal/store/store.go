@@ -18,6 +18,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 
 	"github.com/dgraph-io/badger/v4"
@@ -44,6 +45,10 @@ var (
 type Store struct {
 	dataDir string
 	db      *badger.DB
+
+	// collecting admits one Collect at a time, and guards collected, the size after the last.
+	collecting sync.Mutex
+	collected  int64
 }
 
 func badgerDir(dataDir string) string { return filepath.Join(dataDir, "store") }
@@ -111,9 +116,13 @@ func openBadger(dir string, logger *slog.Logger) (db *badger.DB, err error) {
 			err = damaged(fmt.Errorf("%v", panicked))
 		}
 	}()
-	db, err = badger.Open(badger.DefaultOptions(dir).
+	opts := badger.DefaultOptions(dir)
+	// Badger keeps a dozen buffers of several times a table's size, so tables are
+	// small and do not grow with the level.
+	opts.TableSizeMultiplier = 1
+	db, err = badger.Open(opts.
 		WithLogger(badgerLog{logger}).
-		WithMemTableSize(8 << 20).WithNumMemtables(2).
+		WithMemTableSize(2 << 20).WithNumMemtables(2).WithValueThreshold(256 << 10).WithBaseTableSize(1 << 20).
 		WithBaseLevelSize(4 << 20).WithLevelSizeMultiplier(4).
 		WithNumLevelZeroTables(1).WithNumLevelZeroTablesStall(4).WithNumCompactors(2).
 		WithValueLogFileSize(16 << 20).
@@ -173,12 +182,25 @@ func (s *Store) Beside(name string) string { return filepath.Join(badgerDir(s.da
 // Sync makes all earlier writes durable.
 func (s *Store) Sync() error { return s.db.Sync() }
 
-// Collect frees the space of large values that were deleted. Small ones go with
-// Badger's own compactions.
+// DiskFactor times the live data bounds the files, apart from some 30 MB of logs:
+// the data, half as much again of garbage, and the copy that Collect makes.
+const DiskFactor = 3
+
+// Collect frees the space of what was deleted, once there may be much of it.
+// Badger alone never would for a moving window: it compacts its oldest tables
+// first, and the one that holds the deletions is always new.
 func (s *Store) Collect() {
-	if s.CheckRoom() == nil {
-		_ = s.db.RunValueLogGC(0.5)
+	const worthwhile = 16 << 20
+	s.collecting.Lock()
+	defer s.collecting.Unlock()
+	if s.DiskBytes() < s.collected+max(s.collected/2, worthwhile) || s.CheckRoom() != nil {
+		return
 	}
+	_ = s.db.Flatten(1) // Badger logs a failure
+	for more := true; more; {
+		more = s.db.RunValueLogGC(0.5) == nil
+	}
+	s.collected = s.DiskBytes()
 }
 
 // DiskBytes is the space that the store's files take; Badger's are sparse.
