@@ -93,7 +93,10 @@ func (t *translation) lookupShare(observations []Observation, foreseen float64) 
 
 // penalty cares little for small misses on the log scale, and grows slowly
 // enough with large ones that a stray value cannot pull the guess off the many.
-func penalty(miss float64) float64 { return math.Log1p(math.Pow(miss/math.Ln2, 3)) }
+func penalty(miss float64) float64 {
+	doublings := miss / math.Ln2
+	return math.Log1p(doublings * doublings * doublings)
+}
 
 // dense reports a column of whole numbers with few gaps between its values.
 func (t *translation) dense() bool {
