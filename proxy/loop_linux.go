@@ -112,7 +112,6 @@ func (l *loop) post(r *relay) {
 }
 
 func (l *loop) run() {
-	defer claimThread()()
 	events := make([]unix.EpollEvent, maxEvents)
 	yielded := time.Now()
 	for {
