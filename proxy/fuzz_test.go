@@ -34,7 +34,7 @@ func FuzzFramer(f *testing.F) {
 				break
 			}
 			body := rest[5 : 1+length]
-			want = append(want, fmt.Sprint(rest[0], body[:min(len(body), int(limit))], len(body) > int(limit)))
+			want = append(want, fmt.Sprintf("%c %x %t", rest[0], body[:min(len(body), int(limit))], len(body) > int(limit)))
 			rest = rest[1+length:]
 		}
 		fr := framer{limit: func(byte) int { return int(limit) }}
@@ -42,7 +42,7 @@ func FuzzFramer(f *testing.F) {
 			for len(piece) > 0 {
 				m, after, ok := fr.next(piece)
 				if piece = after; ok {
-					got = append(got, fmt.Sprint(m.kind, m.body, m.cut))
+					got = append(got, fmt.Sprintf("%c %x %t", m.kind, m.body, m.cut))
 				}
 			}
 		}

@@ -68,11 +68,12 @@ func (l *ledger) answer(r request, m message, last bool) bool {
 	case msgDescribe, msgClose:
 		f := fields{rest: r.body}
 		target, name := f.byte(), f.name()
-		if r.kind == msgDescribe {
+		switch {
+		case r.kind == msgDescribe:
 			l.describe(target, name, m)
-		} else if target == 'S' {
+		case target == 'S':
 			l.names.forget(name)
-		} else {
+		default:
 			l.drop(&l.names, l.names.portal(name))
 		}
 	case msgExecute:

@@ -136,7 +136,7 @@ func TestProtocolNegotiationIsRelayed(t *testing.T) {
 func TestBadStartupsAreRefused(t *testing.T) {
 	r, url := engine{}.before(t, anyServer(t), Options{})
 	for packet, code := range map[string]string{
-		"\xff\xff\xff\xff": "08P01", "\x00\x00\x00\x04": "08P01", "GET ": "08P01",
+		"\xff\xff\xff\xff": "08P01", "\x00\x00\x00\x04": "08P01", "POST": "08P01",
 		string(startupPacket(2<<16, nil)): "0A000",
 	} {
 		c := dialBare(t, r.addr)
