@@ -50,6 +50,13 @@ func (a *Advisor) newRound() (*round, error) {
 
 func (r *record) diagnosed() bool { return r.Verdict != nil && !r.Verdict.Failed }
 
+// checkedEarly reports that the server may not yet have counted all the writes before
+// the last misestimate when the verdict was last checked.
+func (r *record) checkedEarly() bool {
+	counted := r.LastWrong.Add(counterLag)
+	return r.checked.Before(counted) && r.Verdict.Basis.Time.Before(counted)
+}
+
 func (a *Advisor) diagnoseNow(ctx context.Context, records []*record) {
 	a.diagnose(ctx, records, reportPatience)
 }
@@ -64,9 +71,8 @@ func (a *Advisor) diagnoseInBackground(ctx context.Context) {
 		if r.Life == "" || r.Verdict == nil {
 			return r.Life != ""
 		}
-		// A first verdict is looked at again as soon as the counters have caught up.
-		early := r.Verdict.Basis.Time.Before(r.FirstWrong.Add(counterLag)) && now.Sub(r.checked) > counterLag
-		return r.Life.Active() && spare && (early || now.Sub(r.checked) > recheckInterval && r.Seen.After(r.checked))
+		caughtUp := r.checkedEarly() && now.Sub(r.LastWrong) > counterLag
+		return r.Life.Active() && spare && (caughtUp || now.Sub(r.checked) > recheckInterval && r.Seen.After(r.checked))
 	}), backgroundPatience)
 }
 
@@ -127,7 +133,7 @@ func (rd *round) outdated(ctx context.Context, r *record) bool {
 	}
 	now, err := rd.stampOf(ctx, r.Database, basis.Tables)
 	// Writes long after the last misestimate say nothing of its cause.
-	return err != nil || now.Catalog != basis.Catalog || now.Churn != basis.Churn && basis.Time.Before(r.LastWrong.Add(counterLag))
+	return err != nil || now.Catalog != basis.Catalog || now.Churn != basis.Churn && r.checkedEarly()
 }
 
 // examine diagnoses a finding. The verdict is never nil; the diagnosis is if it failed.

@@ -147,6 +147,19 @@ func TestAFixThatSpoilsAnotherQueryGivesWay(t *testing.T) {
 	}
 }
 
+// Over a foreign key the planner ignores NULLs, which it would not do on a copy.
+func TestACopyWithoutItsForeignKeyDoesNotFlatterTheFix(t *testing.T) {
+	d := start(t, shop+`CREATE TABLE orders AS SELECT CASE WHEN i / 50 % 4 = 0 THEN i % 1000 + 1 END AS customer, i % 50 AS a, i % 50 AS b
+		FROM generate_series(1, 28000) i; ALTER TABLE orders ADD FOREIGN KEY (customer) REFERENCES customers; ANALYZE orders`)
+	join := "SELECT 1 FROM orders JOIN customers ON id = customer WHERE a = 3 AND b = 3"
+	d.run(join)
+	f := d.only(verify)
+	d.apply(f.Fix)
+	if q := d.qError(join); f.Fix.Verified || q < 3 || f.Proof.QErrorAfter < 3 || !strings.Contains(f.Fix.Unverified, "it helps") {
+		t.Errorf("the real q-error is %.1f after %s", q, show(f))
+	}
+}
+
 func TestAnUnavoidableRegressionIsReported(t *testing.T) {
 	// The stale statistics know neither a = 2 nor b = 2, and are right by luck that no row has both.
 	d := start(t, `CREATE TABLE t AS SELECT i AS id, 0 AS tenant, 1 AS a, 1 AS b FROM generate_series(1, 500) i; ANALYZE t;

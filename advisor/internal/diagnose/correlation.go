@@ -102,79 +102,94 @@ func rungs(step remedy.Step) []remedy.Fix {
 	return ladder(step, high, highest)
 }
 
-// listable reports whether a list of common combinations could answer for the term:
-// it asks for single values, or its column has few.
-func (st *study) listable(t *term) bool {
+// listable reports whether a list of common combinations of some length could answer
+// for the term: it asks for single values, or its column has few, and they repeat.
+func (st *study) listable(t *term, length float64) bool {
+	const repeats = 5
 	if t.column() == nil || t.test() == byList {
 		return true
 	}
 	p := st.profile(t.source, t.column())
-	return p.known && (p.listedShare() >= 0.9 || p.distinct() <= remedy.HighTarget)
+	return p.known && (p.listedShare() >= 0.9 || p.distinct() <= min(length, max(p.size/repeats, remedy.HighTarget)))
 }
 
-// room is the length of a common-value list that is sure to do.
-func (st *study) room(terms []*term, c claim) float64 {
-	combinations, values, s := 1.0, 1.0, terms[0].source
-	for _, t := range terms {
-		if values *= t.values(); t.column() != nil {
-			combinations *= st.profile(s, t.column()).distinct()
+// list is a common-value list for a source's terms, and the length that is likely to do.
+type list struct {
+	remedy.Step
+	room float64
+}
+
+// listFor takes the terms that the shortest list can answer for, if there are two.
+func (st *study) listFor(s *source, c claim) (list, bool) {
+	for _, length := range []float64{remedy.HighTarget, remedy.HighestTarget} {
+		terms := s.termsThat(func(t *term) bool { return st.listable(t, length) })
+		step, ok := s.extend(terms, facts.CommonValues)
+		if !ok {
+			continue
+		}
+		combinations, values := 1.0, 1.0
+		for _, t := range terms {
+			if values *= t.values(); t.column() != nil {
+				combinations *= st.profile(s, t.column()).distinct()
+			}
+		}
+		if c.Rows < s.estimate || len(s.equalities()) < len(terms) {
+			return list{step, min(combinations, length)}, true
+		}
+		// At most size/rows combinations are as frequent, and seldom nearly all of them.
+		return list{step, s.size * values / c.Rows / 2}, true
+	}
+	return list{}, false
+}
+
+// likeliest is the shortest of the lists that has the room, or else the longest.
+func (l list) likeliest(fixes []remedy.Fix) remedy.Fix {
+	for _, fix := range fixes {
+		if float64(max(fix[0].Target, l.Table.Server.StatisticsTarget)) >= l.room {
+			return fix
 		}
 	}
-	if c.Rows < s.estimate || len(s.equalities()) < len(terms) {
-		return min(combinations, remedy.HighTarget)
-	}
-	return s.size * values / c.Rows / 2
+	return fixes[len(fixes)-1]
 }
 
 // adviseSet gives a correlation its fixes. Dependencies come first where they fit,
 // since a common-value list switches them off for every combination that it lacks.
 func (st *study) adviseSet(f *Fault, s *source, c claim) {
-	listable := s.termsThat(st.listable)
-	list, canList := s.extend(listable, facts.CommonValues)
-	depend, canDepend := s.extend(s.equalities(), facts.Dependencies)
 	var byDependency, byList []remedy.Fix
-	if canDepend && c.Rows > s.estimate {
-		byDependency = st.dependencies(depend)
+	var existing facts.Extended
+	listed, depends, determined := false, false, s.determined(c)
+	if depend, ok := s.extend(s.equalities(), facts.Dependencies); ok && c.Rows > s.estimate {
+		byDependency = dependencies(depend)
+		depends = len(byDependency) == 0
 	}
-	if canList {
-		byList = rungs(list)
+	list, ok := st.listFor(s, c)
+	if ok {
+		byList = rungs(list.Step)
+		existing, listed = list.Existing(s.table.Largest())
 	}
-	existing, listed := list.Existing(s.table.Largest())
-	listed = listed && canList
-	room := 0.0
-	if canList {
-		room = st.room(listable, c)
-	}
-	if f.Fixes = slices.Concat(byList, byDependency); s.determined(c) && !listed {
-		f.Fixes = slices.Concat(byDependency, byList)
+	if f.Fixes = slices.Concat(byList, byDependency, st.longShots(s)); determined && !listed {
+		f.Fixes = slices.Concat(byDependency, byList, st.longShots(s))
 	}
 	switch {
-	case s.determined(c) && len(byDependency) > 0 && (!listed || room > remedy.HighestTarget):
+	case determined && len(byDependency) > 0 && (!listed || list.room > remedy.HighestTarget || len(byList) == 0):
 		f.guess = byDependency[0]
 	case len(byList) > 0:
-		fits := func(fix remedy.Fix) bool { return float64(max(fix[0].Target, s.table.Server.StatisticsTarget)) >= room }
-		f.guess = byList[len(byList)-1]
-		if i := slices.IndexFunc(byList, fits); i >= 0 {
-			f.guess = byList[i]
-		}
+		f.guess = list.likeliest(byList)
+	case listed:
+		f.Instead = "No further statistic helps: the list of common combinations is as long as it can be"
 	default:
-		f.Instead = "No statistic helps: extended statistics cannot describe ranges on columns with many values. An index on the columns, or a query that names the narrower condition alone, limits the harm"
-		if listed {
-			f.Instead = "No further statistic helps: the list of common combinations is as long as it can be"
-		}
+		f.Instead = "No statistic helps: extended statistics cannot describe ranges on columns with many values. If one condition implies another, leave the wider one out"
 	}
 	if listed {
 		f.Evidence += fmt.Sprintf(" The statistics %s exist, but their list lacks these combinations.", existing.Name)
 	}
-	f.Fixes = append(f.Fixes, st.longShots(s)...)
-	_, depends := depend.Existing(s.table.Largest())
-	if listed && room <= float64(s.table.OrDefault(existing.Target)) || !listed && canDepend && depends && s.determined(c) && len(byDependency) == 0 {
+	if listed && list.room <= float64(s.table.OrDefault(existing.Target)) || !listed && depends && determined {
 		unbuilt(f, s)
 	}
 }
 
 // dependencies makes them, or frees existing ones from a common-value list.
-func (st *study) dependencies(depend remedy.Step) []remedy.Fix {
+func dependencies(depend remedy.Step) []remedy.Fix {
 	narrow := depend
 	if narrow.Verb = remedy.Narrow; !narrow.InPlace() {
 		return ladder(narrow)
@@ -191,8 +206,8 @@ func (st *study) dependencies(depend remedy.Step) []remedy.Fix {
 // longShots are lists on all the terms, and on each pair of a few. A list on a column
 // whose values hardly repeat could only fit the recorded cases by luck.
 func (st *study) longShots(s *source) (fixes []remedy.Fix) {
-	const few, repeats = 4, 5
-	terms := s.termsThat(func(t *term) bool { return st.listable(t) || st.profile(s, t.column()).distinct()*repeats <= s.size })
+	const few = 4
+	terms := s.termsThat(func(t *term) bool { return st.listable(t, s.size) })
 	for i, a := range terms {
 		for _, b := range terms[i+1:] {
 			if pair, ok := s.extend([]*term{a, b}, facts.CommonValues); ok && len(terms) <= few {

@@ -109,9 +109,10 @@ type Indexed struct {
 	Ordered bool `json:"ordered"`
 }
 
-// Reference is a foreign key of one column, with the size of the table it refers to.
+// Reference is a foreign key of one column, with the table that it refers to and its size.
 type Reference struct {
 	Column string  `json:"column"`
+	Table  uint32  `json:"table"`
 	Rows   float64 `json:"rows"`
 }
 

@@ -113,7 +113,7 @@ SELECT json_agg(m ORDER BY depth, oid) FROM (SELECT t.depth, c.oid::int8 AS oid,
 		FROM pg_index i, unnest(i.indkey) WITH ORDINALITY keys(attribute, position), LATERAL (SELECT position::int - 1, relam = 403 FROM pg_class WHERE oid = i.indexrelid) x(k, ordered)
 		WHERE i.indrelid = c.oid AND i.indisvalid AND i.indpred IS NULL AND (attribute = 0 OR k = 0 AND ordered)) AS indexed,
 	(SELECT json_agg(json_build_object('column', (SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = conkey[1]),
-			'rows', (SELECT reltuples::float8 FROM pg_class WHERE oid = confrelid)))
+			'table', confrelid::int8, 'rows', (SELECT reltuples::float8 FROM pg_class WHERE oid = confrelid)))
 		FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f' AND cardinality(conkey) = 1) AS foreign,
 	EXISTS (SELECT FROM (
 			SELECT 'pg_class'::regclass, c.oid

@@ -3,7 +3,7 @@ package proof
 import (
 	"context"
 	"errors"
-	"fmt"
+	"iter"
 	"slices"
 	"strings"
 
@@ -31,7 +31,8 @@ type execution struct {
 	*observe.Observation
 	statement *probe.Statement
 	// text is its probe without values.
-	text string
+	text        string
+	foreignKeys []foreignKey
 	// now is the real planner's present estimate, or 0 until it is asked.
 	now float64
 
@@ -51,8 +52,56 @@ func (l *lab) execution(ctx context.Context, o *observe.Observation) *execution 
 	l.executions[o] = e
 	if e.statement, e.unfit = l.Observer.Bind(ctx, *o, l.Since); e.unfit == nil {
 		e.text = e.statement.Shape.Probe.Render(parser.Binding{Relation: func(int) string { return "" }, Param: func(int) string { return "$" }})
+		e.foreignKeys = l.foreignKeys(ctx, e)
 	}
 	return e
+}
+
+// joinKey is one side of an equality of columns. The column is nil if it is unclear.
+type joinKey struct {
+	table  *catalog.Table
+	column *catalog.Column
+}
+
+// joins yields each equality of columns both ways round.
+func (e *execution) joins() iter.Seq2[joinKey, joinKey] {
+	key := func(ref parser.Column) joinKey {
+		if source, column := e.statement.Column(ref); column != nil {
+			return joinKey{e.statement.Source(source), column}
+		}
+		return joinKey{}
+	}
+	return func(yield func(near, far joinKey) bool) {
+		for _, conjunct := range e.statement.Shape.Conjuncts {
+			if conjunct.Join == nil {
+				continue
+			}
+			left, right := key(conjunct.Join.Left), key(conjunct.Join.Right)
+			if !yield(left, right) || !yield(right, left) {
+				return
+			}
+		}
+	}
+}
+
+// foreignKey is one that a statement joins over, with its share of NULLs.
+type foreignKey struct {
+	from, to *catalog.Table
+	nulls    float64
+}
+
+func (l *lab) foreignKeys(ctx context.Context, e *execution) (keys []foreignKey) {
+	for near, far := range e.joins() {
+		if near.column == nil || far.column == nil || near.column.Stats == nil || near.column.Stats.NullFraction == 0 {
+			continue
+		}
+		table, err := l.Facts.Table(ctx, l.conn.db, near.table)
+		refers := func(r facts.Reference) bool { return r.Column == near.column.Name && r.Table == far.table.OID }
+		if err == nil && far.column.Unique && slices.ContainsFunc(table.Members[0].Foreign, refers) {
+			keys = append(keys, foreignKey{near.table, far.table, near.column.Stats.NullFraction})
+		}
+	}
+	return keys
 }
 
 // readsAll reports that the statement may use columns that it does not name.
@@ -191,5 +240,5 @@ func (l *lab) analyzeOnce(ctx context.Context, s *sample) error {
 		return nil
 	}
 	s.analyzed = true
-	return l.conn.transaction(ctx, "COMMIT", func() error { return l.conn.run(ctx, fmt.Sprint("ANALYZE ", copies{}.Table(s.table.Members[0]))) })
+	return l.conn.transaction(ctx, "COMMIT", func() error { return l.conn.run(ctx, "ANALYZE "+copies{}.Table(s.table.Members[0])) })
 }

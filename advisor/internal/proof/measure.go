@@ -58,6 +58,7 @@ func (t *trial) misses(e *execution) (misses, error) {
 	}
 	var found misses
 	for _, estimate := range t.estimates[e] {
+		estimate *= t.nullKeys(e)
 		x := miss(estimate*scale, e.truth.Rows)
 		// The sample's own count guards against an error that its luck would hide.
 		if own := miss(estimate, e.sampled); alike && e.sampled > 0 && math.Abs(own) > math.Abs(x) {
@@ -66,6 +67,18 @@ func (t *trial) misses(e *execution) (misses, error) {
 		found = append(found, x)
 	}
 	return found, nil
+}
+
+// nullKeys makes up for the foreign keys that a copy cannot have. Over one, the planner
+// expects a match for every row; without it, only for those whose key is not NULL.
+func (t *trial) nullKeys(e *execution) float64 {
+	factor := 1.0
+	for _, key := range e.foreignKeys {
+		if sampleOf(t.samples, key.from) != nil || sampleOf(t.samples, key.to) != nil {
+			factor /= max(1-key.nulls, 0.001)
+		}
+	}
+	return factor
 }
 
 // scale is what turns an estimate for the copies into one for the tables. Alike says
@@ -130,22 +143,12 @@ func distinctOf(table *facts.Table, column *catalog.Column) float64 {
 // onlyLooksUp reports that the table joins only to unique keys of others, so that the
 // join shrinks with it.
 func (e *execution) onlyLooksUp(table *facts.Table) bool {
-	for _, conjunct := range e.statement.Shape.Conjuncts {
-		if conjunct.Subquery {
+	for near, far := range e.joins() {
+		if near.column == nil || far.column == nil || near.table.OID == table.OID && !far.column.Unique {
 			return false
 		}
-		if conjunct.Join == nil {
-			continue
-		}
-		for _, sides := range [][2]parser.Column{{conjunct.Join.Left, conjunct.Join.Right}, {conjunct.Join.Right, conjunct.Join.Left}} {
-			near, _ := e.statement.Column(sides[0])
-			_, far := e.statement.Column(sides[1])
-			if far == nil || e.statement.Source(near).OID == table.OID && !far.Unique {
-				return false
-			}
-		}
 	}
-	return true
+	return !slices.ContainsFunc(e.statement.Shape.Conjuncts, func(c parser.Conjunct) bool { return c.Subquery })
 }
 
 // grade is a trial's result for one finding.
