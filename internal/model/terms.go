@@ -86,14 +86,15 @@ func (b *builder) addCorrelations() {
 				d.Add(slot, pair, 1.0)
 				continue
 			}
-			d.Add(slot, pair, 0.5)
 			// The columns of one table, and the partners of one column, tend to be alike.
-			d.Add(slot, x.id.With(tagCorrelation), 0.15)
-			d.Add(slot, y.id.With(tagCorrelation), 0.15)
+			d.Add(slot, x.id.With(tagCorrelation), 0.2)
+			d.Add(slot, y.id.With(tagCorrelation), 0.2)
 			d.Add(slot, together(b.family(x), b.family(y)).With(uint64(b.tables[x.part.relation])), 0.2)
 			if b.joined() {
+				d.Add(slot, pair, 0.25)
 				continue
 			}
+			d.Add(slot, pair, 0.5)
 			// Dependence is often stronger at one end of a column than at the other.
 			for _, s := range [...]*side{x, y} {
 				if !s.presence {
@@ -214,6 +215,8 @@ func (b *builder) addJoins() {
 	for j := range b.sides {
 		y := &b.sides[j]
 		b.addShift(j, graph.With(uint64(y.part.relation)), shift{0.15, 0.07, 0.03})
+		b.addLevel(j, graph.With(uint64(y.part.relation)).With(uint64(b.family(y))), 0.3)
+		b.addLevel(j, b.family(y).With(uint64(b.tables[y.part.relation])), 0.3)
 		for i := range j {
 			if x := &b.sides[i]; x.part != y.part {
 				pair := together(x.id.With(uint64(x.part.relation)), y.id.With(uint64(y.part.relation)))
@@ -287,7 +290,7 @@ func (b *builder) addAcross(left, right ref) {
 				if x := &b.sides[i]; x.part.relation == from.relation {
 					pair := together(from.column.With(uint64(x.id)), to.column.With(uint64(y.id)))
 					d.Add(d.Pair(i, j), pair, 0.25)
-					d.Add(d.Pair(i, j), together(b.family(x), b.family(y)), 0.1)
+					d.Add(d.Pair(i, j), together(b.family(x), b.family(y)), 0.17)
 				}
 			}
 			for i := range b.parts {

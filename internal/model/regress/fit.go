@@ -141,7 +141,7 @@ func (f *fit) reweigh(round int) {
 		doubt, square := min(r.Doubt, 1), r.miss*r.miss
 		tail := 0.2 + doubt*(10+100*square)
 		if r.Rows == 0 { // How far off a prediction is from 0 is a matter of convention.
-			tail += 0.6
+			tail++
 		}
 		r.precision = r.Weight / (floor + (noise+0.002)*r.Noise + 0.5/(r.Rows+1) + doubt*doubt + tail*square)
 	}
