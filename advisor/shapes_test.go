@@ -125,6 +125,17 @@ func TestASkewedJoinLiesWithinItsBounds(t *testing.T) {
 	}
 }
 
+func TestJoinBoundsAllowForFrequentKeysBeyondTheList(t *testing.T) {
+	// 250 keys have 80 orders each, and the list has room for 100. The filter picks 200 of them.
+	d := start(t, `CREATE TABLE customers AS SELECT i AS id, i <= 200 AS big FROM generate_series(1, 9000) i; ALTER TABLE customers ADD PRIMARY KEY (id);
+		CREATE TABLE orders AS SELECT id AS customer FROM customers, generate_series(1, CASE WHEN id <= 250 THEN 80 ELSE 1 END); ANALYZE customers, orders`)
+	d.run("SELECT 1 FROM orders o JOIN customers c ON c.id = o.customer WHERE c.big AND o.customer > 0 LIMIT 7000")
+	f := d.only(advisor.Request{})
+	if b := f.JoinBounds; b == nil || b.Smallest > 220 || b.Largest < 15200 || b.Largest > 16800 {
+		t.Errorf("200 keys join from 200 to 16,000 rows: %s", show(f))
+	}
+}
+
 func TestGenericPlan(t *testing.T) {
 	d := start(t, `CREATE TABLE jobs AS SELECT CASE WHEN i <= 10000 THEN 0 ELSE i % 500 + 1 END AS tenant, repeat('x', 50) AS pad
 		FROM generate_series(1, 20000) i; CREATE INDEX ON jobs (tenant); ANALYZE jobs`)

@@ -7,16 +7,18 @@ import (
 
 // JoinBounds returns the smallest and the largest size of q.Joins[join] alone,
 // over all ways in which the frequent values of its two sides could meet. Each
-// side's filters are taken to thin its values evenly. It reports false if the
-// query is opaque or a side has neither statistics nor feedback.
-func (m *Model) JoinBounds(q Query, join int) (smallest, largest float64, ok bool) {
+// side's filters are taken to thin its values evenly. ceilings is, for each side, the
+// largest share that a value outside its common-value list may have, or 0 if those
+// are about even. It reports false if the query is opaque or a side has neither
+// statistics nor feedback.
+func (m *Model) JoinBounds(q Query, join int, ceilings [2]float64) (smallest, largest float64, ok bool) {
 	if q.Opaque || join < 0 || join >= len(q.Joins) {
 		return 0, 0, false
 	}
 	m.lock()
 	defer m.unlock()
-	left, leftOK := m.frequencies(&q, q.Joins[join].Left)
-	right, rightOK := m.frequencies(&q, q.Joins[join].Right)
+	left, leftOK := m.frequencies(&q, q.Joins[join].Left, ceilings[0])
+	right, rightOK := m.frequencies(&q, q.Joins[join].Right, ceilings[1])
 	if !leftOK || !rightOK {
 		return 0, 0, false
 	}
@@ -25,7 +27,7 @@ func (m *Model) JoinBounds(q Query, join int) (smallest, largest float64, ok boo
 }
 
 // frequencies is the frequency set of a join column under its relation's filters.
-func (m *Model) frequencies(q *Query, side ColumnRef) ([]serial.Group, bool) {
+func (m *Model) frequencies(q *Query, side ColumnRef, ceiling float64) ([]serial.Group, bool) {
 	if side.Relation < 0 || side.Relation >= len(q.Relations) {
 		return nil, false
 	}
@@ -46,5 +48,5 @@ func (m *Model) frequencies(q *Query, side ColumnRef) ([]serial.Group, bool) {
 			own, passing = &f.Filter, passing/max(c.distribution().Present(), 1e-12)
 		}
 	}
-	return c.distribution().Frequencies(own, passing), true
+	return c.distribution().Frequencies(own, passing, ceiling), true
 }

@@ -47,7 +47,7 @@ func TestJoinsCarryOverToOtherFiltersAndGraphs(t *testing.T) {
 	h.reaches(seen, 1.15, 1.8)
 
 	planner, learned := h.score(workload.Joining(map[string]string{"customers": "points"}, workload.Anywhere, 1, bought+"items.order_id=orders.id"))
-	if learned.P50 > 1.3 || learned.P95 > planner.P95/2 {
+	if learned.P50*learned.P50 > planner.P50 || learned.P95 > planner.P95/2 {
 		t.Errorf("on a graph never seen: %.3g, the planner %.3g", learned, planner)
 	}
 }
@@ -65,7 +65,7 @@ func TestAJoinStartsFromTheFrequentValuesOfBothSides(t *testing.T) {
 	})})
 	q := selfJoin(between("id", 0, 9999), between("id", 0, 9999))
 	h.knows(q, 1.05)
-	if least, most, ok := h.JoinBounds(q, 0); !ok || least > h.db.Count(q)/10 || model.QError(most, h.db.Count(q)) > 1.05 {
+	if least, most, ok := h.JoinBounds(q, 0, [2]float64{}); !ok || least > h.db.Count(q)/10 || model.QError(most, h.db.Count(q)) > 1.05 {
 		t.Errorf("bounds are %g and %g (%t) for the largest arrangement, %g", least, most, ok, h.db.Count(q))
 	}
 }

@@ -90,7 +90,7 @@ func Evidence(f advisor.Finding) string {
 	if f.JoinBounds == nil {
 		return f.Evidence
 	}
-	return fmt.Sprintf("%s The keys' frequencies allow from %s to %s.", f.Evidence, Whole(f.JoinBounds.Smallest), Count(f.JoinBounds.Largest, "row"))
+	return fmt.Sprintf("%s The keys' frequencies allow this join from %s to %s.", f.Evidence, Whole(f.JoinBounds.Smallest), Count(f.JoinBounds.Largest, "row"))
 }
 
 // Values lists the values of a finding's worst execution.
@@ -121,11 +121,14 @@ func Proof(f advisor.Finding) string {
 	if p == nil {
 		return Verdict(f.Fix)
 	}
+	if len(f.Fix.SQL) == 0 {
+		return fmt.Sprintf("The best fix that was tried takes the q-error from %s to %s (%s).", Ratio(p.QErrorBefore), Ratio(p.QErrorAfter), p.Method)
+	}
 	proof := fmt.Sprintf("%s The q-error goes from %s to %s (%s).", Verdict(f.Fix), Ratio(p.QErrorBefore), Ratio(p.QErrorAfter), p.Method)
 	if p.Others > 0 && len(p.Worse) == 0 {
 		proof += fmt.Sprintf(" No harm to %s.", Count(p.Others, "other recorded execution"))
 	}
-	return strings.TrimSpace(proof)
+	return proof
 }
 
 // Regression tells of a query that a fix harms.

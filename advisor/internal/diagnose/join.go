@@ -21,6 +21,11 @@ func (st *study) rowFaults(estimate float64, c claim) (faults []*Fault) {
 	for _, e := range st.edges {
 		faults = append(faults, st.edgeFaults(e, factor)...)
 	}
+	if len(st.sources) == 2 && !st.partial && c.sure {
+		for _, f := range faults {
+			f.admit(c.Truth)
+		}
+	}
 	filtered := st.filtered()
 	edgesClear := !slices.ContainsFunc(faults, (*Fault).Suspected)
 	for _, s := range st.sources {
@@ -35,6 +40,16 @@ func (st *study) rowFaults(estimate float64, c claim) (faults []*Fault) {
 		faults = append(faults, st.sourceFaults(s, own)...)
 	}
 	return append(append(faults, st.hiddenTables()...), st.acrossTables(filtered))
+}
+
+// admit widens a join's bounds, which rest on samples, to a size that it really had.
+func (f *Fault) admit(size judge.Truth) {
+	if f.Bounds == nil {
+		return
+	}
+	if f.Bounds[1] = max(f.Bounds[1], size.Rows); !size.AtLeast {
+		f.Bounds[0] = min(f.Bounds[0], size.Rows)
+	}
 }
 
 func (st *study) filtered() []*source {
@@ -150,7 +165,12 @@ func (st *study) joinSkew(e *edge, pair [2]*catalog.Column, side int, factor flo
 
 func (st *study) joinBounds(e *edge, pair [2]*catalog.Column) (smallest, largest float64, ok bool) {
 	query := model.Query{Joins: []model.Join{{Left: model.ColumnRef{Column: pair[0].Name}, Right: model.ColumnRef{Relation: 1, Column: pair[1].Name}}}}
-	for _, s := range []*source{e.left, e.right} {
+	var ceilings [2]float64
+	for side, s := range []*source{e.left, e.right} {
+		// A full list may have had no room for values as frequent as its last.
+		if p := st.profile(s, pair[side]); p.known && len(p.stats.Frequencies) > 0 && p.full() {
+			ceilings[side] = slices.Min(p.stats.Frequencies)
+		}
 		relation := model.Relation{Table: model.TableID(s.table.OID)}
 		for _, t := range s.terms {
 			if t.filter != nil {
@@ -159,7 +179,7 @@ func (st *study) joinBounds(e *edge, pair [2]*catalog.Column) (smallest, largest
 		}
 		query.Relations = append(query.Relations, relation)
 	}
-	return st.Observer.Model(st.execution.Database, e.left.table.Table, e.right.table.Table).JoinBounds(query, 0)
+	return st.Observer.Model(st.execution.Database, e.left.table.Table, e.right.table.Table).JoinBounds(query, 0, ceilings)
 }
 
 // joinDistinct offers a trial of the key's statistics where neither side is unique.

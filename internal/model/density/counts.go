@@ -106,8 +106,9 @@ func Match(columns []*Distribution) float64 {
 }
 
 // Frequencies is the frequency set of the given number of rows, drawn evenly from
-// those that f matches. Values that get no row have frequency 0.
-func (d *Distribution) Frequencies(f *Filter, rows float64) []serial.Group {
+// those that f matches. Values that get no row have frequency 0. The values that are
+// not Heavy are as uneven as they can be if none has a share above ceiling.
+func (d *Distribution) Frequencies(f *Filter, rows, ceiling float64) []serial.Group {
 	matched := d.Share(f)
 	if matched <= 0 {
 		return nil
@@ -127,7 +128,13 @@ func (d *Distribution) Frequencies(f *Filter, rows float64) []serial.Group {
 		}
 	}
 	if rest > 1e-12 && f.Op != IsNull {
-		add(rest, max(d.Groups(f, 1)-heavy, 1))
+		values, floor := max(d.Groups(f, 1)-heavy, 1), 1/max(d.rows, 1)
+		if mean := rest / values; floor < mean && mean < ceiling {
+			crowded := values * (mean - floor) / (ceiling - floor)
+			add(crowded*ceiling, crowded)
+			rest, values = rest-crowded*ceiling, values-crowded
+		}
+		add(rest, values)
 	}
 	return append(groups, serial.Group{Values: max(absent, 0)})
 }

@@ -12,4 +12,5 @@ CREATE STATISTICS IF NOT EXISTS s (dependencies) ON city, country FROM places;
 ANALYZE places;
 
 -- Nothing to run for 00000000000000b2: SELECT * FROM a JOIN places USING (k) LIMIT $1
--- One key has most rows. The keys' frequencies allow from 2 to 90,000 rows. No statistic helps.
+-- One key has most rows. The keys' frequencies allow this join from 2 to 90,000 rows. No statistic
+-- helps.
