@@ -12,19 +12,27 @@ func merge(records []*record, findings []Finding) []Advice {
 	type key struct{ database, fix string }
 	var pieces []scored
 	index := map[key]int{}
+	wide := wideRefreshes(findings)
 	for i, f := range findings {
 		if !f.State.Active() || len(f.Fix.SQL) == 0 {
 			continue
 		}
-		k := key{f.Database, strings.Join(f.Fix.SQL, "\x00")}
+		fix := f.Fix
+		if at := slices.IndexFunc(wide, func(w *Finding) bool { return w.covers(&f) }); at >= 0 {
+			fix = wide[at].Fix
+			fix.Verified, fix.Unverified = f.Fix.Verified, f.Fix.Unverified
+		}
+		k := key{f.Database, strings.Join(fix.SQL, "\x00")}
 		at, known := index[k]
 		if !known {
 			at, index[k] = len(pieces), len(pieces)
-			pieces = append(pieces, scored{Advice: Advice{Database: f.Database, Cause: f.Cause, Fix: f.Fix}})
+			pieces = append(pieces, scored{Advice: Advice{Database: f.Database, Cause: f.Cause, Fix: fix}})
 		}
 		pieces[at].add(f, records[i].Score)
 	}
-	slices.SortStableFunc(pieces, func(a, b scored) int { return cmp.Compare(b.score, a.score) })
+	slices.SortStableFunc(pieces, func(a, b scored) int {
+		return cmp.Or(cmp.Compare(b.mended, a.mended), cmp.Compare(b.helped, a.helped))
+	})
 	advice := make([]Advice, len(pieces))
 	for i, piece := range pieces {
 		advice[i] = piece.Advice
@@ -32,13 +40,44 @@ func merge(records []*record, findings []Finding) []Advice {
 	return advice
 }
 
+// wideRefreshes are the worst findings whose fix is to analyze several tables, the longest first.
+func wideRefreshes(findings []Finding) (wide []*Finding) {
+	const most = 100
+	for i := range findings {
+		if f := &findings[i]; len(wide) < most && f.State.Active() && f.refreshes() && len(f.Tables) > 1 && len(f.Fix.SQL) > 1 {
+			wide = append(wide, f)
+		}
+	}
+	slices.SortStableFunc(wide, func(a, b *Finding) int { return len(b.Fix.SQL) - len(a.Fix.SQL) })
+	return wide
+}
+
+// refreshes reports a fix that gives the planner nothing but fresh statistics.
+func (f *Finding) refreshes() bool {
+	return f.Cause == StaleStatistics && !slices.ContainsFunc(f.Fix.SQL, func(sql string) bool {
+		return !strings.HasPrefix(sql, "ANALYZE ") && !strings.Contains(sql, " SET (autovacuum_")
+	})
+}
+
+// covers reports that the other's fix is a part of this one's.
+func (f *Finding) covers(other *Finding) bool {
+	return other.Database == f.Database && other.Cause == f.Cause &&
+		!slices.ContainsFunc(other.Fix.SQL, func(sql string) bool { return !slices.Contains(f.Fix.SQL, sql) })
+}
+
 type scored struct {
 	Advice
-	score float64
+	// helped is the score of the findings that a proof showed the fix to leave unmended,
+	// and mended that of the others.
+	mended, helped float64
 }
 
 func (s *scored) add(f Finding, score float64) {
-	s.Findings, s.score = append(s.Findings, f.ID), s.score+score
+	if s.Findings = append(s.Findings, f.ID); f.Proof != nil && !f.Fix.Verified {
+		s.helped += score
+	} else {
+		s.mended += score
+	}
 	s.QError, s.CostMS = max(s.QError, f.QError), rounded(s.CostMS+f.CostMS, 3)
 	if s.Verified && !f.Fix.Verified {
 		s.Verified, s.Unverified = false, "for finding "+f.ID+": "+f.Fix.Unverified

@@ -58,6 +58,10 @@ var fieldReports = []misestimate{
 		query: "SELECT count(*) FROM events WHERE at >= '2025-01-18 12:00 UTC'", rows: "SELECT FROM events WHERE at >= '2025-01-18 12:00 UTC'",
 	},
 	{
+		name: "the same with autovacuum turned off", setup: events + "; ALTER TABLE events SET (autovacuum_enabled = f)", cause: advisor.StaleStatistics,
+		query: "SELECT * FROM events WHERE at >= '2025-01-18 12:00 UTC'", fix: "(autovacuum_enabled = on, autovacuum_analyze_scale_factor = 0.02)",
+	},
+	{
 		name: "a tenant newer than the statistics", setup: events, cause: advisor.StaleStatistics, blame: "public.events (tenant)", fix: "ANALYZE public.events",
 		query: "SELECT * FROM events WHERE tenant = 77 AND kind = 1",
 	},

@@ -137,6 +137,12 @@ func (o Options) Number(name string, fallback float64) float64 {
 	return fallback
 }
 
+// Off reports whether a boolean option is set to false, in any of the server's spellings.
+func (o Options) Off(name string) bool {
+	text := strings.ToLower(o.Text(name))
+	return text == "0" || text == "of" || text == "off" || text != "" && (strings.HasPrefix("false", text) || strings.HasPrefix("no", text))
+}
+
 // Qualified quotes a name with its schema.
 func Qualified(schema, name string) string {
 	return parser.QuoteIdentifier(schema) + "." + parser.QuoteIdentifier(name)

@@ -209,7 +209,7 @@ func (a *attempt) outcome() Outcome {
 	case a.after <= judge.Right:
 		o.Reason = "it helps, but the estimate varies too much from one ANALYZE to the next to promise a q-error of 2"
 	default:
-		o.Reason = fmt.Sprintf("it helps, but brings the q-error only from %.1f to %.1f", a.before, a.after)
+		o.Reason = "it helps, but does not bring the q-error down to 2"
 	}
 	return o
 }

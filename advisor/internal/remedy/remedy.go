@@ -25,7 +25,8 @@ type Verb uint8
 const (
 	// Analyze does nothing more; every step on a table ends in an ANALYZE.
 	Analyze Verb = iota
-	// Autovacuum sets the share of changed rows that starts an ANALYZE to Value.
+	// Autovacuum sets the share of changed rows that starts an ANALYZE to Value, and
+	// turns autovacuum on for a table that has it off.
 	Autovacuum
 	// Extend makes statistics of Kinds on Columns and Expressions, with any Target.
 	Extend

@@ -14,6 +14,12 @@ import (
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
+// Options of a table.
+const (
+	autovacuumEnabled = "autovacuum_enabled"
+	analyzeScale      = "autovacuum_analyze_scale_factor"
+)
+
 // Place is where a fix is applied.
 type Place interface {
 	// Table and Object, for statistics and indexes, return quoted, qualified names.
@@ -85,11 +91,17 @@ func (s Step) statements(at Place) (sql []string) {
 }
 
 func (s Step) autovacuum(at Place, m *facts.Member) []string {
-	const option = "autovacuum_analyze_scale_factor"
-	if m.Changed() == 0 || m.Options.Number(option, s.Table.Server.AnalyzeScale) <= s.Value {
+	var settings []string
+	if m.Options.Off(autovacuumEnabled) {
+		settings = append(settings, autovacuumEnabled+" = on")
+	}
+	if m.Options.Number(analyzeScale, s.Table.Server.AnalyzeScale) > s.Value {
+		settings = append(settings, analyzeScale+" = "+decimal(s.Value))
+	}
+	if m.Changed() == 0 || len(settings) == 0 {
 		return nil
 	}
-	return []string{fmt.Sprintf("ALTER TABLE %s SET (%s = %s)", at.Table(m), option, decimal(s.Value))}
+	return []string{fmt.Sprintf("ALTER TABLE %s SET (%s)", at.Table(m), strings.Join(settings, ", "))}
 }
 
 // retarget relies on ALTER TABLE reaching the partitions, also those made later.

@@ -83,8 +83,9 @@ func (f Fix) Notes() (notes []string) {
 		note(s.Table.Children && !s.Whole && s.Verb != Analyze && s.Verb != Retarget, "Partitions made later need the same.")
 		note(s.Table.Children && s.Whole, "Autovacuum does not keep a parent's own statistics up to date: schedule this ANALYZE.")
 		note(s.Verb <= Autovacuum && !s.Table.Server.Autovacuum, "Autovacuum is off on this server, so this will recur.")
-		note(s.Verb <= Autovacuum && slices.Contains([]string{"false", "off", "no", "0"}, s.Table.Largest().Options.Text("autovacuum_enabled")),
-			"Autovacuum is off for this table, so this will recur.")
+		off := s.Table.Largest().Options.Off(autovacuumEnabled)
+		note(off && s.Verb == Analyze, "Autovacuum is off for this table, so this will recur.")
+		note(off && s.Verb == Autovacuum, "Autovacuum is off for this table, and this turns it on. If it is off on purpose, schedule the ANALYZE instead.")
 		note(s.Table.Server.Standby, "This server is a standby: run it on the primary.")
 	}
 	note(f.SearchPath() != "", "Run it with search_path = "+f.SearchPath()+".")
