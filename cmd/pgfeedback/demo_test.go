@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/demo"
 	"github.com/pgfeedback/pgfeedback/internal/pgtest"
 )
 
@@ -31,10 +32,16 @@ func TestDemoFindsFixesAndCleansUp(t *testing.T) {
 	if len(resolved.Findings) < 2 {
 		t.Errorf("the fixes resolved only %+v", resolved.Findings)
 	}
-	// The plan that makes the join many times faster, where its time would make a flaky test.
-	plan := pgtest.Value[string](conn, "EXPLAIN (FORMAT XML) SELECT o.id, r.id FROM orders o JOIN reviews r USING (product_id) WHERE o.coupon = 'BIGSALE' AND r.stars = 1")
-	if _, comparison, _ := strings.Cut(out, "BEFORE AND AFTER"); strings.Contains(plan, "Nested Loop") || !strings.Contains(comparison, "r.stars") {
-		t.Errorf("%s\n%s", comparison, plan)
+	// The plans that make the join many times faster, where its time would make a flaky test.
+	unfixed := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.AnyMajor))
+	if err := demo.Stock(t.Context(), unfixed.URL()); err != nil {
+		t.Fatal(err)
+	}
+	const explain = "EXPLAIN (FORMAT XML) SELECT o.id, r.stars FROM orders o JOIN reviews r USING (product_id) WHERE o.coupon = 'BIGSALE' AND r.source = 'app'"
+	before, after := pgtest.Value[string](unfixed.Conn, explain), pgtest.Value[string](conn, explain)
+	_, comparison, _ := strings.Cut(out, "BEFORE AND AFTER")
+	if !strings.Contains(before, "Nested Loop") || strings.Contains(after, "Nested Loop") || !strings.Contains(comparison, "r.source") {
+		t.Errorf("%s\nbefore: %s\nafter: %s", comparison, before, after)
 	}
 
 	if code := p.end(syscall.SIGINT); code != 0 {

@@ -25,8 +25,9 @@ SELECT n, (ARRAY['books', 'kitchen', 'garden', 'toys', 'sports', 'music'])[1 + f
 FROM generate_series(1, 5000) n;
 
 -- The table is small, so nobody has missed an index on product_id.
-CREATE TABLE reviews (id int PRIMARY KEY, product_id int NOT NULL, stars int NOT NULL);
-INSERT INTO reviews SELECT n, 1 + floor(5000 * random()), 1 + floor(5 * random()) FROM generate_series(1, 3000) n;
+CREATE TABLE reviews (id int PRIMARY KEY, product_id int NOT NULL, stars int NOT NULL, source text NOT NULL);
+INSERT INTO reviews SELECT n, 1 + floor(5000 * random()), 1 + floor(5 * random()), (ARRAY['web', 'email'])[1 + n % 2]
+FROM generate_series(1, 6000) n;
 
 -- Autovacuum was turned off for an import, and forgotten. Wholesale makes a third of the orders.
 CREATE TABLE orders (
@@ -56,4 +57,6 @@ FROM (
   UNION ALL
   SELECT 12 + 12 * (random() + random() + random()), true FROM generate_series(1, 18000)
 ) AS recent ORDER BY age DESC;
+-- The shop's app is new too. Its reviews are too few for autovacuum to notice.
+INSERT INTO reviews SELECT n, 1 + floor(5000 * random()), 1 + floor(5 * random()), 'app' FROM generate_series(6001, 6600) n;
 COMMENT ON TABLE orders IS 'pgfeedback demo';

@@ -29,8 +29,8 @@ var workload = []query{
 		return []string{"customer" + s.number(1, 40000)[0] + "@example.com"}
 	}},
 	{"SELECT count(*) FROM customers c JOIN orders o ON o.customer_id = c.id WHERE c.segment = $1", 12, func(*shopper) []string { return []string{"wholesale"} }},
-	{"SELECT o.id, r.id FROM orders o JOIN reviews r USING (product_id) WHERE o.coupon = $1 AND r.stars = 1", 24, func(*shopper) []string {
-		return []string{"BIGSALE"}
+	{"SELECT o.id, r.stars FROM orders o JOIN reviews r USING (product_id) WHERE o.coupon = $1 AND r.source = $2", 24, func(*shopper) []string {
+		return []string{"BIGSALE", "app"}
 	}},
 }
 
