@@ -22,6 +22,10 @@ func TestEveryKindOfCount(t *testing.T) {
 		{name: "with a third condition", setup: pairs, cause: cause, fix: fix, query: pairQuery + " AND id > 5000"},
 		{name: "an overestimate", setup: apart, cause: cause, fix: "(mcv) ON a, b", query: "SELECT * FROM apart WHERE a = 0 AND b = 3"},
 		{name: "GROUP BY", setup: pairs, cause: cause, fix: "(ndistinct) ON a, b", query: "SELECT a, b, count(*) FROM pairs GROUP BY b, a"},
+		{
+			name: "GROUP BY with a filled LIMIT", setup: partitioned, cause: advisor.MissingStatistics, blame: "public.logs (visitor)", fix: "ANALYZE public.logs",
+			query: "SELECT visitor FROM logs GROUP BY visitor LIMIT 4000", rows: "SELECT visitor FROM logs GROUP BY visitor",
+		},
 		{name: "DISTINCT of an expression", setup: people, cause: advisor.Expression, fix: "date_trunc('day', born)", query: "SELECT DISTINCT date_trunc('day', born) FROM people"},
 		{
 			name: "a view", cause: cause, fix: "ON a, name FROM public.pairs", query: "SELECT * FROM seven WHERE name = 'name7'",

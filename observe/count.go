@@ -34,7 +34,7 @@ func count(statement *probe.Statement, source *capture.Statement) (int64, Measur
 		return 0, "", skip.UnclearCount
 	case cut:
 		return rows + offset, AtLeast, ""
-	case shape.Count.Meaning == parser.GroupCount:
+	case statement.Grouped():
 		return rows + offset, Groups, ""
 	default:
 		return rows + offset, Exact, ""

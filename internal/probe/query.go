@@ -91,7 +91,7 @@ func (s *Statement) describeJoins(query *model.Query) bool {
 }
 
 func (s *Statement) describeGroups(query *model.Query) bool {
-	if s.Shape.Count.Meaning != parser.GroupCount {
+	if !s.Grouped() {
 		return true
 	}
 	for _, group := range s.Shape.Groups {

@@ -107,3 +107,7 @@ func timeSQL(t time.Time) string {
 // SQL is the statement whose planned rows are the planner's estimate. Only what
 // Vet has passed may be sent to the server.
 func (s *Statement) SQL() string { return s.Shape.Probe.Render(s.Binding()) }
+
+// Grouped reports that the statement's size is a number of groups, also where a LIMIT
+// has made a lower bound of it.
+func (s *Statement) Grouped() bool { return s.Shape.Count.Meaning == parser.GroupCount }

@@ -100,7 +100,7 @@ func (st *study) takeApart() {
 	for _, s := range st.sources {
 		st.planSource(s)
 	}
-	if st.execution.Measure == observe.Groups {
+	if st.statement.Grouped() {
 		st.takeKeys()
 	}
 }

@@ -114,7 +114,7 @@ func (st *study) faults() []*Fault {
 	var faults []*Fault
 	switch {
 	case st.truth.QError(st.estimate) <= off:
-	case st.execution.Measure == observe.Groups:
+	case st.statement.Grouped():
 		faults = st.groupFaults()
 	default:
 		faults = st.rowFaults(st.estimate, claim{st.truth, true})

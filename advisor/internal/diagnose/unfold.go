@@ -71,7 +71,7 @@ func (f *flat) take(n node) bool {
 // itself unless there is one with the same estimate.
 func (e *Examiner) unfold(ctx context.Context, o *observe.Observation) *observe.Observation {
 	statement, err := e.Observer.Bind(ctx, *o, e.Since)
-	if err != nil || o.Measure == observe.Groups || o.GenericRows > 0 || !folded(statement) {
+	if err != nil || statement.Grouped() || o.GenericRows > 0 || !folded(statement) {
 		return o
 	}
 	var f flat

@@ -189,7 +189,7 @@ func (l *lab) recount(ctx context.Context, e *execution) {
 	case err != nil:
 	case share == 1:
 		e.settle(rows)
-	case e.Measure == observe.Groups || !e.statement.Shape.Plain:
+	case e.statement.Grouped() || !e.statement.Shape.Plain:
 		e.sampled = rows
 	default:
 		if e.sampled = rows; e.truth.AtLeast && rows >= 2*leastCounted {

@@ -105,7 +105,7 @@ func (t *trial) scale(e *execution) (scale float64, alike bool, err error) {
 	switch {
 	case e.Measure == observe.Groups && e.sampled >= 0.9*e.truth.Rows:
 		return 1, true, nil // the sample has all the groups
-	case e.Measure == observe.Groups:
+	case e.statement.Grouped():
 		return 0, false, errUnlike
 	case e.truth.Rows*s.share < leastCounted:
 		return 0, false, errTooRare
@@ -117,7 +117,7 @@ func (t *trial) scale(e *execution) (scale float64, alike bool, err error) {
 // gives a sample that share of the groups, and an unlisted value the same rows as the table.
 func overriddenScale(e *execution, step remedy.Step, s *sample) (scale float64, ok bool) {
 	shape, column := e.statement.Shape, s.table.Column(step.Columns[0])
-	if e.Measure == observe.Groups {
+	if e.statement.Grouped() {
 		return 1 / s.share, len(shape.Conjuncts) == 0 && len(shape.Groups) == 1 && shape.Groups[0].IsColumn && shape.Groups[0].Columns[0].Name == column.Name
 	}
 	if len(shape.Conjuncts) != 1 || column.Stats == nil || s.table.Children {
