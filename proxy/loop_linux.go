@@ -4,7 +4,6 @@ import (
 	"errors"
 	"runtime"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -12,9 +11,6 @@ import (
 const (
 	maxLoops  = 16
 	maxEvents = 128
-	// yieldInterval is below the 10 ms after which the runtime takes the
-	// processor from a goroutine, and then polls for more such work every 20 µs.
-	yieldInterval = 4 * time.Millisecond
 )
 
 // loops are the event loops of a Server, started as sessions need them.
@@ -113,7 +109,8 @@ func (l *loop) post(r *relay) {
 
 func (l *loop) run() {
 	events := make([]unix.EpollEvent, maxEvents)
-	yielded := time.Now()
+	var own thread
+	defer own.claim(false)
 	for {
 		n, _ := unix.EpollWait(l.epoll, events, -1) // only a signal can fail it
 		rung := false
@@ -129,10 +126,7 @@ func (l *loop) run() {
 			_, _ = unix.Close(l.epoll), unix.Close(l.bell)
 			return
 		}
-		if time.Since(yielded) > yieldInterval {
-			runtime.Gosched()
-			yielded = time.Now()
-		}
+		own.served(n)
 	}
 }
 

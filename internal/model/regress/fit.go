@@ -24,8 +24,8 @@ type fit struct {
 	keys []Key
 	// weights, the stiffness that holds each at 0, and diagonal are indexed like keys.
 	weights, stiffness, diagonal []float64
-	slots             []float64
-	box               box
+	slots                        []float64
+	box                          box
 }
 
 type row struct {
