@@ -70,7 +70,7 @@ model:
   half_life: 24h # age at which feedback counts half
   cost_weight: 0.25 # how much more slow executions count
   error_weight: 0.25 # how much more badly estimated executions count
-  max_memory: 128MB # for each database
+  max_memory: 192MB # for each database
 
 advisor:
   # A shape is flagged when planner and truth differ by this factor and this many rows.

@@ -33,11 +33,11 @@ func (a *Advisor) load() error {
 			return nil
 		}
 		r := &record{stored: true}
-		if json.Unmarshal(encoded, r) != nil || !r.sound() {
+		if json.Unmarshal(encoded, r) == nil && r.sound() {
+			records = append(records, r)
+		} else {
 			a.opts.Logger.Warn("skipping an unreadable record of the advisor", "key", entry.Key())
-			return nil
 		}
-		records = append(records, r)
 		return nil
 	})
 	if err != nil {

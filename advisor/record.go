@@ -238,11 +238,10 @@ func (r *record) keepWitness(o *observe.Observation) {
 	if same >= 0 && o.Time.Sub(r.Witnesses[same].Time) < renewal || valueBytes(o) > maxWitnessBytes {
 		return
 	}
-	witnesses := slices.Clone(r.Witnesses)
-	if same >= 0 || full {
-		witnesses = slices.Delete(witnesses, max(same, 0), max(same, 0)+1)
+	if r.Witnesses = slices.Clone(r.Witnesses); same >= 0 || full {
+		r.Witnesses = slices.Delete(r.Witnesses, max(same, 0), max(same, 0)+1)
 	}
-	r.Witnesses = append(witnesses, keep(o, maxWitnessBytes))
+	r.Witnesses = append(r.Witnesses, keep(o, maxWitnessBytes))
 }
 
 func (r *record) caseLike(o *observe.Observation) int {

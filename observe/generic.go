@@ -81,7 +81,7 @@ func (m *planMemory) remember(key preparedKey, values []value.Value) (*preparedR
 	}
 	earlier := runs.history
 	if len(earlier) < probe.MaxHistory && sizeOf(values) <= maxRememberedValues {
-		runs.history = append(earlier, values)
+		runs.history = append(runs.history, values)
 	}
 	return runs, earlier
 }

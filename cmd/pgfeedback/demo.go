@@ -62,7 +62,7 @@ already, and then runs its queries at an easy pace. docker-compose.yml uses it.`
 				})
 			}
 			if cmd.Context().Err() != nil {
-				return nil
+				err = nil // Ctrl-C is how it is meant to end
 			}
 			return err
 		},

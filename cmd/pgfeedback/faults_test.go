@@ -156,7 +156,7 @@ func TestKillKeepsAllThatWaitConfirmed(t *testing.T) {
 			_ = syscall.Kill(pid, syscall.SIGKILL)
 		}
 		s.end(syscall.SIGKILL)
-		<-busy
+		t.Log("the busy client ended with:", <-busy)
 		s.start(t)
 	}
 	if health := s.get("/healthz"); !strings.Contains(health, `"ok"`) {

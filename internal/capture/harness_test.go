@@ -55,21 +55,22 @@ type harness struct {
 	buffer  proxy.Execution
 }
 
-func newHarness(t testing.TB, opts Options, settings ...proxy.Setting) *harness {
+func newHarness(t testing.TB, opts Options) *harness {
 	t.Helper()
 	if err := opts.Validate(); err != nil {
 		t.Fatal(err)
 	}
 	h := &harness{t: t, sink: &memorySink{}, clock: time.Unix(1e9, 0), step: time.Millisecond}
 	h.capture = New(opts, h.sink)
-	h.tap = h.capture.Open(proxy.Startup{User: "app", Database: "shop", Settings: settings})
+	h.tap = h.capture.Open(proxy.Startup{User: "app", Database: "shop"})
 	return h
 }
 
 // execute reports an execution, and then overwrites its buffers as the proxy would.
 func (h *harness) execute(e proxy.Execution, sql, tag string) {
 	h.clock = h.clock.Add(h.step)
-	e.SQL, e.Tag, e.Start = append(h.buffer.SQL[:0], sql...), append(h.buffer.Tag[:0], tag...), h.clock
+	h.buffer.SQL, h.buffer.Tag = append(h.buffer.SQL[:0], sql...), append(h.buffer.Tag[:0], tag...)
+	e.SQL, e.Tag, e.Start = h.buffer.SQL, h.buffer.Tag, h.clock
 	if digits := tag[strings.LastIndexByte(tag, ' ')+1:]; digits != "" && digits[0] <= '9' {
 		e.Rows, _ = strconv.ParseInt(digits, 10, 64)
 	}

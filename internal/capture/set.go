@@ -92,7 +92,7 @@ func (t *tap) interpret(which setting, v value) value {
 	case dateStyle:
 		return mergeDateStyle(current, v.text)
 	case conformingStrings:
-		if on, ok := parseBool(v.text); ok && on {
+		if on, ok := sqlscan.ParseBool(v.text); ok && on {
 			return valueOf("on")
 		}
 		return valueOf("off")
@@ -129,16 +129,6 @@ func mergeDateStyle(current value, text string) value {
 		return unknownValue
 	}
 	return valueOf(style + ", " + order)
-}
-
-func parseBool(text string) (truth, ok bool) {
-	switch text = strings.ToLower(strings.TrimSpace(text)); {
-	case text == "":
-		return false, false
-	case text == "on" || text == "1" || strings.HasPrefix("true", text) || strings.HasPrefix("yes", text):
-		return true, true
-	}
-	return false, text == "of" || text == "off" || text == "0" || strings.HasPrefix("false", text) || strings.HasPrefix("no", text)
 }
 
 func (t *tap) reset(in *sqlscan.Scanner) {

@@ -56,7 +56,7 @@ func (t *tap) applyCall(arguments []string, params []Param, certain bool) {
 		return
 	}
 	name, isLocal := t.constant(arguments[0], params), t.constant(arguments[2], params)
-	local, _ := parseBool(isLocal.text)
+	local, _ := sqlscan.ParseBool(isLocal.text)
 	local = local || isLocal.text == "\x01" // in binary
 	if name.unknown {
 		t.forget(local)

@@ -64,7 +64,7 @@ func newCache[K comparable, V any](db *Database, size int) *cache[K, V] {
 	return &cache[K, V]{db: db, entries: entries}
 }
 
-// CachedOnly, passed as the time, forbids asking the server.
+// CachedOnly is a time that forbids asking the server.
 var CachedOnly = time.Unix(1, 0)
 
 // ErrNotCached is the answer under CachedOnly when the server would have to be asked.

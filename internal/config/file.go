@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -107,7 +108,7 @@ func (f *File) addSection(section *yaml.Node, path []string) error {
 	}
 	for i := 0; i+1 < len(section.Content); i += 2 {
 		key, node := section.Content[i], section.Content[i+1]
-		keys := append(path[:len(path):len(path)], key.Value)
+		keys := slices.Concat(path, []string{key.Value})
 		var err error
 		if node.Kind == yaml.MappingNode {
 			err = f.addSection(node, keys)

@@ -102,11 +102,11 @@ func TestLowerBoundsOnlyPushUp(t *testing.T) {
 func TestCategoricalValuesGetEqualityAndLists(t *testing.T) {
 	h := start(t, workload.Database{numbers(workload.Text, func(i int) (x, y float64) { return float64(i % 10), 0 })})
 	h.db[0] = numbers(workload.Text, func(i int) (x, y float64) { return []float64{77, 77, 77, 77, 77, 77, 88, 88, 1, 2}[i%10], 0 })
-	h.run(where(text("x", "v77")), where(text("x", "v88", "v1")), where(text("x", "v1")), where(text("x", "v3", "v4")))
-	h.believes(where(text("x", "v88")), 2000, 1.1)
-	h.believes(where(text("x", "v77", "v1")), 7000, 1.01)
+	h.run(where(xIs("v77")), where(xIs("v88", "v1")), where(xIs("v1")), where(xIs("v3", "v4")))
+	h.believes(where(xIs("v88")), 2000, 1.1)
+	h.believes(where(xIs("v77", "v1")), 7000, 1.01)
 	h.believes(where(model.Filter{Column: "x", Op: model.NotIn, Values: []model.Value{{Text: "v77"}}}), 4000, 1.3)
-	if got := h.Synopsis(where(text("x", "v3"))); got.Rows > 10 {
+	if got := h.Synopsis(where(xIs("v3"))); got.Rows > 10 {
 		t.Errorf("got %+v for a value that is gone", got)
 	}
 }

@@ -15,9 +15,9 @@ func mirrored() *workload.Table {
 }
 
 // trained has learned bent over the statistics of even.
-func trained(t *testing.T, adjust ...func(*model.Options)) *harness {
+func trained(t *testing.T) *harness {
 	t.Helper()
-	h := stale(t, bent(), adjust...)
+	h := stale(t, bent())
 	h.train(rangesOnX, 300)
 	return h
 }

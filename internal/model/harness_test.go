@@ -191,8 +191,8 @@ func in(column string, numbers ...float64) model.Filter {
 	return f
 }
 
-func text(column string, texts ...string) model.Filter {
-	f := model.Filter{Column: column, Op: model.In}
+func xIs(texts ...string) model.Filter {
+	f := model.Filter{Column: "x", Op: model.In}
 	for _, s := range texts {
 		f.Values = append(f.Values, model.Value{Text: s})
 	}

@@ -35,7 +35,7 @@ func DefaultOptions() Options {
 		HalfLife:    24 * time.Hour,
 		CostWeight:  0.25,
 		ErrorWeight: 0.25,
-		MaxBytes:    128 << 20,
+		MaxBytes:    192 << 20,
 	}
 }
 

@@ -127,12 +127,12 @@ func describeFilter(f model.Filter, class value.Class) string {
 	for _, v := range f.Values {
 		parts = append(parts, class.Format(v))
 	}
-	switch {
-	case f.Op == model.IsNull:
+	switch f.Op {
+	case model.IsNull:
 		return "is NULL"
-	case f.Op == model.In:
+	case model.In:
 		return "is " + cmp.Or(strings.Join(parts, " or "), "nothing")
-	case f.Op == model.NotIn:
+	case model.NotIn:
 		return "is not " + cmp.Or(strings.Join(parts, " or "), "NULL")
 	}
 	if f.Low != nil {

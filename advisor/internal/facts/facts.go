@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -139,8 +140,8 @@ func (o Options) Number(name string, fallback float64) float64 {
 
 // Off reports whether a boolean option is set to false, in any of the server's spellings.
 func (o Options) Off(name string) bool {
-	text := strings.ToLower(o.Text(name))
-	return text == "0" || text == "of" || text == "off" || text != "" && (strings.HasPrefix("false", text) || strings.HasPrefix("no", text))
+	on, ok := sqlscan.ParseBool(o.Text(name))
+	return ok && !on
 }
 
 // Qualified quotes a name with its schema.

@@ -58,7 +58,7 @@ func Shop(seed uint64, orders int) Database {
 	buyer := weighted(r, len(activity), func(i int) float64 { return activity[i] })
 	sales := shopOrders(r, orders, buyer, customers)
 	price, rating, quantity := products.Column("price").Values, products.Column("rating").Values, sales.Column("quantity").Values
-	product := weighted(r, len(price), func(i int) float64 { return math.Pow(rating[i], 3) / math.Sqrt(price[i]) * r.ExpFloat64() })
+	product := weighted(r, len(price), func(i int) float64 { return rating[i] * rating[i] * rating[i] / math.Sqrt(price[i]) * r.ExpFloat64() })
 	order := weighted(r, orders, func(i int) float64 { return quantity[i] })
 	items := newTable("items", orders*3/2, []*Column{{Name: "order_id", Type: Integer}, {Name: "product_id", Type: Integer}, {Name: "paid", Type: Float}},
 		func(int) []float64 {
