@@ -54,6 +54,20 @@ func TestObservationsOutliveTheServerAndItsBackup(t *testing.T) {
 	}
 }
 
+func TestADataDirectoryInUseLeadsToItsServer(t *testing.T) {
+	s := startServer(t, pairsDatabase(t))
+	s.connect().Run("SELECT * FROM pairs")
+	s.ask("observations")
+	file := filepath.Join(t.TempDir(), "config.yaml")
+	if err := os.WriteFile(file, []byte("http: "+s.http), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	t.Setenv("PGFEEDBACK_DATA_DIR", s.dataDir)
+	if got := mustCall(t, "observations", "--config", file); !strings.Contains(got, "FROM pairs") {
+		t.Errorf("got %s", got)
+	}
+}
+
 func TestEstimateAnswersEachLineAndRunsNothing(t *testing.T) {
 	s := startServer(t, pairsDatabase(t))
 	input := "\ufeffSELECT count(*) FROM pairs WHERE a = 1;\r\n\r\n-- note\r\nSELECT * FROM missing\r\nDELETE FROM pairs\r\nDROP TABLE pairs"

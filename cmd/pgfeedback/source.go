@@ -44,7 +44,10 @@ func sourceFlags(cmd *cobra.Command) *source {
 func (s *source) use(cmd *cobra.Command, work func(*api.Client) error) error {
 	httpOrigin, dirOrigin := config.OriginOf(cmd.Flag("http")), config.OriginOf(cmd.Flag("data-dir"))
 	if dirOrigin > httpOrigin {
-		return s.useStore(cmd, work)
+		// A variable or a file is shared with the server, so a store in use is likely its own.
+		if err := s.useStore(cmd, work); dirOrigin == config.FromFlag || !errors.Is(err, store.ErrLocked) {
+			return err
+		}
 	}
 	client := api.NewClient(s.settings.HTTP, s.settings.HTTPToken)
 	defer client.Close()
