@@ -167,9 +167,10 @@ func (st *study) adviseSet(f *Fault, s *source, c claim) {
 		byList = rungs(list.Step)
 		existing, listed = list.Existing(s.table.Largest())
 	}
-	if f.Fixes = slices.Concat(byList, byDependency, st.longShots(s)); determined && !listed {
-		f.Fixes = slices.Concat(byDependency, byList, st.longShots(s))
+	if f.Fixes = slices.Concat(byList, byDependency); determined && !listed {
+		f.Fixes = slices.Concat(byDependency, byList)
 	}
+	f.Fixes = append(f.Fixes, st.longShots(s)...)
 	switch {
 	case determined && len(byDependency) > 0 && (!listed || list.room > remedy.HighestTarget || len(byList) == 0):
 		f.guess = byDependency[0]

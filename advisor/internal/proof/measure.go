@@ -57,8 +57,9 @@ func (t *trial) misses(e *execution) (misses, error) {
 		return nil, errLowerBound
 	}
 	var found misses
+	nullKeys := t.nullKeys(e)
 	for _, estimate := range t.estimates[e] {
-		estimate *= t.nullKeys(e)
+		estimate *= nullKeys
 		x := miss(estimate*scale, e.truth.Rows)
 		// The sample's own count guards against an error that its luck would hide.
 		if own := miss(estimate, e.sampled); alike && e.sampled > 0 && math.Abs(own) > math.Abs(x) {
