@@ -12,7 +12,7 @@ func merge(records []*record, findings []Finding) []Advice {
 	type key struct{ database, fix string }
 	var pieces []scored
 	index := map[key]int{}
-	wide := wideRefreshes(findings)
+	wide := wideRefreshes(records, findings)
 	for i, f := range findings {
 		if !f.State.Active() || len(f.Fix.SQL) == 0 {
 			continue
@@ -41,22 +41,17 @@ func merge(records []*record, findings []Finding) []Advice {
 }
 
 // wideRefreshes are the worst findings whose fix is to analyze several tables, the longest first.
-func wideRefreshes(findings []Finding) (wide []*Finding) {
+func wideRefreshes(records []*record, findings []Finding) (wide []*Finding) {
 	const most = 100
 	for i := range findings {
-		if f := &findings[i]; len(wide) < most && f.State.Active() && f.refreshes() && len(f.Tables) > 1 && len(f.Fix.SQL) > 1 {
+		f := &findings[i]
+		several := len(f.Tables) > 1 && len(f.Fix.SQL) > 1
+		if len(wide) < most && f.State.Active() && f.Cause == StaleStatistics && several && records[i].Verdict.Refreshes {
 			wide = append(wide, f)
 		}
 	}
 	slices.SortStableFunc(wide, func(a, b *Finding) int { return len(b.Fix.SQL) - len(a.Fix.SQL) })
 	return wide
-}
-
-// refreshes reports a fix that gives the planner nothing but fresh statistics.
-func (f *Finding) refreshes() bool {
-	return f.Cause == StaleStatistics && !slices.ContainsFunc(f.Fix.SQL, func(sql string) bool {
-		return !strings.HasPrefix(sql, "ANALYZE ") && !strings.Contains(sql, " SET (autovacuum_")
-	})
 }
 
 // covers reports that the other's fix is a part of this one's.

@@ -2,6 +2,7 @@ package advisor
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 )
 
@@ -10,7 +11,8 @@ func TestAdviceIsMergedAndRanked(t *testing.T) {
 	var records []*record
 	add := func(id string, score float64, cause Cause, verified bool, sql ...string) {
 		f := Finding{ID: id, State: StateOpen, Tables: []string{"a", "b"}, Cause: cause, Fix: Fix{SQL: sql, Verified: verified}, Proof: &Proof{}}
-		findings, records = append(findings, f), append(records, &record{Score: score})
+		v := &verdict{Refreshes: strings.HasPrefix(sql[0], "ANALYZE")}
+		findings, records = append(findings, f), append(records, &record{Score: score, Verdict: v})
 	}
 	add("partial", 100, CorrelatedColumns, false, "CREATE STATISTICS s", "ANALYZE c")
 	add("alone", 5, StaleStatistics, true, "ANALYZE a")

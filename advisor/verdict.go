@@ -28,6 +28,8 @@ type verdict struct {
 	// Family is equal for fixes that differ only in Strength, such as in a target.
 	Family   uint64  `json:"family,omitempty"`
 	Strength float64 `json:"strength,omitempty"`
+	// Refreshes says that the fix does no more for the planner than ANALYZE.
+	Refreshes bool `json:"refreshes,omitempty"`
 	// HasValues says that the SQL holds constants of the statement.
 	HasValues bool `json:"has_values,omitempty"`
 	// Mended says that the planner has since come to judge all cases well.
@@ -65,6 +67,7 @@ func verdictOf(c diagnose.Candidate, database string) *verdict {
 	if len(c.Fix) > 0 {
 		v.Fix = Fix{Summary: c.Fix.Summary(), SQL: c.Fix.SQL(remedy.Real{}), Unverified: notTried}
 		v.Family, v.Strength, v.HasValues = xxhash.Sum64String(database+"\x00"+c.Fix.Family()), c.Fix.Strength(), c.Fix.HasValues()
+		v.Refreshes = c.Fix.Refreshes()
 	}
 	if c.Fault.Teachable {
 		notes = append(notes, fmt.Sprintf("Where ANALYZE does not help or does not last, `pgfeedback teach --database %s` gives the planner what was learned of the column.", shellWord(database)))
