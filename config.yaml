@@ -11,7 +11,7 @@ upstream: ""
 # Where clients connect: host:port or the path of a Unix socket, or a list of them.
 listen: 127.0.0.1:6432
 
-# The web report, the API, /metrics and /healthz. The other commands ask here.
+# The web report, the API, /metrics, /healthz and /readyz. The other commands ask here.
 http: 127.0.0.1:6480
 # Required when http is not on loopback. A browser asks for it as the password.
 http_token: ""
@@ -24,7 +24,14 @@ data_dir: pgfeedback-data
 # false only relays.
 learning: true
 
-# How long SIGTERM lets open transactions finish.
+# Addresses or networks of load balancers. They must send the PROXY protocol's header.
+proxy_protocol_from: []
+
+# Take the addresses and the store of the running serve with the same http, if there is one.
+take_over: false
+# How long after SIGTERM clients are still accepted, while /readyz fails.
+shutdown_delay: 0s
+# How long SIGTERM then lets open transactions finish.
 drain_timeout: 30s
 
 log:
@@ -45,7 +52,7 @@ limits:
   queue_size: 32MB # executions that wait for the learner; more are dropped and counted
 
 # Everything is observed until traffic has run `burst` executions ahead of ten
-# times `rate`. Hot shapes then share `rate` a second; rare ones are still kept.
+# times `rate`. Hot normalized queries then share `rate` a second; rare ones are still kept.
 sampling:
   rate: 100
   burst: 20000
@@ -53,8 +60,12 @@ sampling:
 # The side connections, which read the catalog and run plain EXPLAIN.
 observer:
   connections: 4 # over all databases
-  budget: 0.01 # share of one server core
+  budget: 0.01 # fraction of one server core
   timeout: 2s # for each statement
+  # Logins of application roles. Their statements are then planned as themselves, read-only,
+  # so that their own functions and row-level security work. The host is the upstream's.
+  #   logins: ["postgres://shop:PASSWORD@"]
+  logins: []
 
 store:
   # The moving window: the oldest observations go when either bound is reached.
@@ -66,19 +77,25 @@ store:
 model:
   synopsis: spline-greedy-merge # or any kind of `pgfeedback synopsis compare`
   budget: 1024 # stored numbers for each column
-  window: 512 # feedbacks kept for each column; column sets and joins keep twice as many
+  window: 512 # observations kept for each column; column sets and joins keep twice as many
   half_life: 24h # age at which feedback counts half
   cost_weight: 0.25 # how much more slow executions count
   error_weight: 0.25 # how much more badly estimated executions count
   max_memory: 192MB # for each database
 
 advisor:
-  # A shape is flagged when planner and truth differ by this factor and this many rows.
+  # A normalized query is flagged when planner and truth differ by this factor and this many rows.
   min_q_error: 10
   min_rows: 100
-  max_shapes: 10000 # shapes that are tracked; healthy ones go first
+  max_shapes: 10000 # normalized queries that are tracked; healthy ones go first
   sample_rows: 1000000 # most rows of one table that `report --verify` copies
-  verify_timeout: 5m # for all the proofs of one report
+  verify_timeout: 5m # for all the verifications of one report
+  replay_queries: 50 # report --replay runs so many of the costliest queries again
+  replay_timeout: 30s # for each execution
+  replay_total_timeout: 15m # for all replaying and timing of one report
+
+# A disposable clone, such as a restored snapshot, in which fixes are tried on the real tables.
+sandbox: ""
 
 # Writing what was learned into the planner's statistics, on PostgreSQL 18.
 teach:
@@ -87,9 +104,9 @@ teach:
   upstream: ""
   max_common: 1000 # most common values for a column
   max_buckets: 3200 # most histogram buckets for a column
-  continuous: [] # tables that are taught unasked, as database.schema.table
-  interval: 10m # least time between two unasked lessons for a table
-  slowdown: 2 # a query that slows by this factor has its table's lessons taken back
+  continuous: [] # tables that are taught automatically, as database.schema.table
+  interval: 10m # least time between two automatic updates for a table
+  slowdown: 2 # a query that slows by this factor has its table's updates taken back
 
 # A fleet. Without a role, one process relays and learns and needs no broker.
 role: "" # relay or learner

@@ -1,13 +1,14 @@
-// Package advisor finds the query shapes that the planner misjudges, names the
-// cause, and proves the fix.
+// Package advisor finds the queries that the planner misestimates, names the cause,
+// and verifies and times the fix.
 //
 // An Advisor follows an Observer and keeps a bounded ledger with a record for each
-// shape: its time, its worst executions and a few good ones. A finding is diagnosed
-// from the catalog and from plain EXPLAINs, in the background and for each Report;
-// only a Report with Verify reads table data.
+// normalized query: its calls and total time, its slowest executions, its worst and a
+// few good ones. Plans are held against row counts and the model, and findings are
+// diagnosed, with plain EXPLAINs, in the background and for each Report. Only a Report
+// with Verify reads table data, and only one with Replay runs a client's query again.
 //
-// The ledger lives in the Observer's store as one JSON record a shape, and a head
-// with the last observation taken in, from which it catches up after a crash.
+// The ledger lives in the Observer's store (store.Advice) as one JSON record a shape,
+// under "shape/" and its ID, and under "head" the last observation taken in, from which it catches up after a crash.
 // An Advisor is safe for concurrent use.
 package advisor
 
@@ -23,7 +24,8 @@ import (
 
 const (
 	tickInterval = time.Second
-	saveInterval = 5 * time.Second
+	// saveInterval can be long, as after a crash the ledger takes the stored observations in again.
+	saveInterval = 30 * time.Second
 )
 
 // ErrNoFinding says that an ID names no finding.
@@ -36,6 +38,7 @@ type Advisor struct {
 
 	mu     sync.Mutex
 	ledger *ledger
+	held   heldTrials
 	closed bool
 
 	// saving admits one write at a time and guards savedCursor.
@@ -61,7 +64,7 @@ func Open(observer *observe.Observer, opts Options) (*Advisor, error) {
 	if err := a.catchUp(math.MaxUint64); err != nil {
 		return nil, err
 	}
-	observer.Follow(a.see)
+	observer.FollowExecutions(a.see)
 	ctx, stop := context.WithCancel(context.Background())
 	a.stop = stop
 	go a.maintain(ctx)
@@ -69,6 +72,7 @@ func Open(observer *observe.Observer, opts Options) (*Advisor, error) {
 }
 
 func (a *Advisor) see(observations []observe.Observation) {
+	imported := a.assessImported(context.Background(), observations, true)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.closed || len(observations) == 0 {
@@ -81,7 +85,7 @@ func (a *Advisor) see(observations []observe.Observation) {
 		}
 	}
 	for i := range observations {
-		a.ledger.take(&observations[i])
+		a.ledger.take(&observations[i], imported[observations[i].Sequence])
 	}
 }
 
@@ -95,7 +99,7 @@ func (a *Advisor) maintain(ctx context.Context) {
 			return
 		case <-ticker.C:
 		}
-		a.diagnoseInBackground(ctx)
+		a.examineInBackground(ctx)
 		if time.Since(saved) < saveInterval {
 			continue
 		}

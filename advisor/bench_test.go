@@ -6,15 +6,15 @@ import (
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/rig"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/rig"
 )
 
 // BenchmarkReport has 10,000 shapes, every tenth a finding. first-ms is the report
 // that has to diagnose them all.
 func BenchmarkReport(b *testing.B) {
 	const shapes, findings = 10_000, 1000
-	r := rig.Start(b, pgtest.NewDatabase(b, pgtest.Shared(b, testMajor()), pairs, "CREATE INDEX ON pairs (a, b)"))
+	r := rig.Start(b, pgtest.NewDatabase(b, pgtest.Shared(b, pgtest.ChosenMajor()), pairs, "CREATE INDEX ON pairs (a, b)"))
 	app := r.Connect()
 	for i := range shapes {
 		second := "AND b = 7"

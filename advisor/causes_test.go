@@ -16,10 +16,10 @@ type misestimate struct {
 	query, rows string
 	cause       advisor.Cause
 	blame       string
-	// fix must be in the SQL, before and after the proof; "" is for no SQL at all.
+	// fix must be in the SQL, before and after the verification; "" is for no SQL at all.
 	fix string
-	// proved is what must be in it after the proof, if that differs.
-	proved string
+	// verified is what must be in it after the verification, if that differs.
+	verified string
 	// since is the first major version that has a fix for it.
 	since int
 }
@@ -66,7 +66,7 @@ var fieldReports = []misestimate{
 		query: "SELECT * FROM events WHERE tenant = 77 AND kind = 1",
 	},
 	{
-		name: "long tail beyond the common-value list", cause: advisor.SkewedValues, blame: "public.posts (channel)", fix: "ALTER COLUMN channel SET STATISTICS 1000",
+		name: "long tail beyond the MCV list", cause: advisor.SkewedValues, blame: "public.posts (channel)", fix: "ALTER COLUMN channel SET STATISTICS 1000",
 		setup: `CREATE TABLE posts AS SELECT c AS channel FROM generate_series(1, 8000) c,
 			generate_series(1, CASE WHEN c <= 100 THEN 250 WHEN c <= 130 THEN 150 ELSE 1 END); ANALYZE posts` + exact("posts"),
 		query: "SELECT * FROM posts WHERE channel = 120",
@@ -94,12 +94,12 @@ var fieldReports = []misestimate{
 		setup: skewedOrders, query: skewedJoin,
 	},
 	{
-		name: "a common-value list that would backfire", cause: advisor.CorrelatedColumns, fix: "(dependencies) ON a, b",
+		name: "an MCV list that would backfire", cause: advisor.CorrelatedColumns, fix: "(dependencies) ON a, b",
 		setup: `CREATE TABLE grid AS SELECT i % 200 AS a, i % 200 AS b FROM generate_series(1, 29950) i; ANALYZE grid`,
 		query: "SELECT * FROM grid WHERE a = 199 AND b = 199",
 	},
 	{
-		name: "a common-value list that has backfired", setup: backfiring, cause: advisor.CorrelatedColumns, fix: "ALTER STATISTICS public.grid_stats SET STATISTICS 1000",
+		name: "an MCV list that has backfired", setup: backfiring, cause: advisor.CorrelatedColumns, fix: "ALTER STATISTICS public.grid_stats SET STATISTICS 1000",
 		query: "SELECT * FROM grid WHERE a = 199 AND b = 199",
 	},
 }
@@ -120,7 +120,7 @@ func testMisestimates(t *testing.T, all []misestimate) {
 			if d.DB.Server.Major() < m.since && !f.Fix.Verified {
 				return
 			}
-			m.check(t, "proved", f, cmp.Or(m.proved, m.fix))
+			m.check(t, "proved", f, cmp.Or(m.verified, m.fix))
 			if len(f.Fix.SQL) == 0 {
 				return
 			}
@@ -142,7 +142,7 @@ func (m misestimate) check(t *testing.T, stage string, f advisor.Finding, fix st
 	t.Helper()
 	sql := strings.Join(f.Fix.SQL, ";\n")
 	t.Logf("%s: %s, %s: %s\n%s\n%s\n%s %s", stage, f.Cause, f.Blame, f.Evidence, f.Fix.Summary, sql, f.Fix.Unverified, f.Fix.Note)
-	if f.Cause != m.cause || m.blame != "" && f.Blame != m.blame || !strings.Contains(sql, fix) || (fix == "") != (sql == "") ||
+	if f.Cause != m.cause || (m.blame != "" && f.Blame != m.blame) || !strings.Contains(sql, fix) || (fix == "") != (sql == "") ||
 		f.Evidence == "" || f.Fix.Summary == "" {
 		t.Errorf("%s: want %s in %q with %q", stage, m.cause, m.blame, fix)
 	}

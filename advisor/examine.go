@@ -2,6 +2,7 @@ package advisor
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
@@ -14,15 +15,15 @@ import (
 	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/observe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 )
 
 const (
 	// The time that diagnosing may take for a Report, in a tick, and at Close.
-	reportPatience     = 10 * time.Second
-	backgroundPatience = 50 * time.Millisecond
-	closePatience      = 2 * time.Second
+	reportTimeout     = 10 * time.Second
+	backgroundTimeout = 50 * time.Millisecond
+	closeTimeout      = 2 * time.Second
 	// recheckInterval spaces the background's looks at a finding that has a verdict.
 	recheckInterval = time.Minute
 	// counterLag is how long a server may take to count a session's writes.
@@ -58,42 +59,45 @@ func (r *record) checkedEarly() bool {
 }
 
 func (a *Advisor) diagnoseNow(ctx context.Context, records []*record) {
-	a.diagnose(ctx, records, reportPatience)
+	a.diagnose(ctx, records, reportTimeout)
 }
 
-func (a *Advisor) diagnoseInBackground(ctx context.Context) {
+func (a *Advisor) examineInBackground(ctx context.Context) {
 	cluster, err := a.observer.Cluster()
 	if err != nil || cluster.Budget.Level() < levelDiagnose {
 		return
 	}
 	now, spare := time.Now(), cluster.Budget.Level() > levelRecheck
+	a.inspectInBackground(ctx, spare)
 	a.diagnose(ctx, a.snapshots(func(r *record) bool {
 		if r.Life == "" || r.Verdict == nil {
 			return r.Life != ""
 		}
 		caughtUp := r.checkedEarly() && now.Sub(r.LastWrong) > counterLag
-		return r.Life.Active() && spare && (caughtUp || now.Sub(r.checked) > recheckInterval && r.Seen.After(r.checked))
-	}), backgroundPatience)
+		ranAgain := now.Sub(r.checked) > recheckInterval && r.Seen.After(r.checked)
+		return r.Life.Active() && spare && (caughtUp || ranAgain)
+	}), backgroundTimeout)
 }
 
 func (a *Advisor) diagnoseBeforeClose() {
-	ctx, cancel := context.WithTimeout(context.Background(), closePatience)
+	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 	defer cancel()
 	a.diagnose(ctx, a.snapshots(func(r *record) bool {
 		return r.Life != "" && (r.Verdict == nil || r.Verdict.Basis.Revision != r.Revision)
-	}), closePatience)
+	}), closeTimeout)
 }
 
 // diagnose renews the verdicts that are outdated, the missing ones first. It starts on
-// none after its patience is over.
-func (a *Advisor) diagnose(ctx context.Context, records []*record, patience time.Duration) {
+// none after its timeout is over.
+func (a *Advisor) diagnose(ctx context.Context, records []*record, timeout time.Duration) {
 	round, err := a.newRound()
 	if err != nil {
-		return
+		// Without the database only a plan at hand can be read, and what is on record stays.
+		records = slices.DeleteFunc(slices.Clone(records), func(r *record) bool { return r.diagnosed() || r.Worst.Inspection == nil })
 	}
 	for _, diagnosed := range []bool{false, true} {
 		for _, r := range records {
-			if ctx.Err() != nil || time.Since(round.examiner.Since) > patience {
+			if ctx.Err() != nil || time.Since(round.examiner.Since) > timeout {
 				return
 			}
 			if r.diagnosed() != diagnosed {
@@ -105,8 +109,18 @@ func (a *Advisor) diagnose(ctx context.Context, records []*record, patience time
 			}
 			if ctx.Err() == nil {
 				a.pronounce(r, v)
+				round.follow(ctx, r)
 			}
 		}
+	}
+}
+
+// update alters the record that a snapshot was taken of, if it is still there.
+func (a *Advisor) update(snapshot *record, alter func(*record)) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if r := a.ledger.records[snapshot.Shape]; r != nil {
+		a.ledger.change(r, func() { alter(r) })
 	}
 }
 
@@ -118,34 +132,49 @@ func (a *Advisor) pronounce(snapshot *record, v *verdict) {
 	if r == nil || r.Life == "" {
 		return
 	}
-	if r.checked = time.Now(); v != nil {
-		a.ledger.change(r, func() { r.Verdict = v.over(r.Verdict) })
+	r.checked = time.Now()
+	if v != nil {
+		a.ledger.change(r, func() { r.Verdict = v.merged(r.Verdict) })
 	}
+}
+
+// guard turns a panic into an error, so that one query cannot end the work on all others.
+func (a *Advisor) guard(query string, work func() error) (err error) {
+	defer func() {
+		if panicked := recover(); panicked != nil {
+			a.opts.Logger.Error("the advisor panicked", "query", query, "panic", panicked, "stack", string(debug.Stack()))
+			err = errors.New("of an internal error, which the log shows")
+		}
+	}()
+	return work()
 }
 
 func (rd *round) outdated(ctx context.Context, r *record) bool {
 	if !r.diagnosed() || !r.Life.Active() {
 		return !r.diagnosed()
 	}
+	if rd.isHeld(r.Verdict) {
+		return false
+	}
 	basis := r.Verdict.Basis
-	if basis.Revision != r.Revision || r.Verdict.Cause == GenericPlan || r.Verdict.Mended && r.LastWrong.After(basis.Time) {
+	if basis.Revision != r.Revision || r.Verdict.Cause == GenericPlan || (r.Verdict.Fixed && r.LastWrong.After(basis.Time)) {
 		return true
 	}
 	now, err := rd.stampOf(ctx, r.Database, basis.Tables)
 	// Writes long after the last misestimate say nothing of its cause.
-	return err != nil || now.Catalog != basis.Catalog || now.Churn != basis.Churn && r.checkedEarly()
+	return err != nil || now.Catalog != basis.Catalog || (now.Churn != basis.Churn && r.checkedEarly())
 }
 
 // examine diagnoses a finding. The verdict is never nil; the diagnosis is if it failed.
 func (rd *round) examine(ctx context.Context, r *record) (v *verdict, d *diagnose.Diagnosis) {
-	defer func() {
-		if panicked := recover(); panicked != nil {
-			rd.opts.Logger.Error("a diagnosis panicked", "query", r.Query, "panic", panicked, "stack", string(debug.Stack()))
-			v, d = undiagnosed("because of an internal error, which the log shows"), nil
-		}
-	}()
 	basis := basis{Time: time.Now(), Revision: r.Revision}
-	d, err := rd.tryExamine(ctx, r, &basis)
+	err := rd.guard(r.Query, func() (err error) {
+		d, err = rd.tryExamine(ctx, r, &basis)
+		return err
+	})
+	if ctx.Err() == nil && r.gone(err) {
+		rd.update(r, (*record).end)
+	}
 	if err != nil {
 		rd.noteOffline(r.Database, err)
 		v = undiagnosed("because " + judge.Reason(err))
@@ -154,34 +183,103 @@ func (rd *round) examine(ctx context.Context, r *record) (v *verdict, d *diagnos
 	}
 	v = verdictOf(d.Advised, r.Database)
 	basis.Suspicion = xxhash.Sum64String(fmt.Sprint(v.Cause, v.Blame, v.Family))
-	v.Basis, v.Mended = basis, d.Mended
+	v.Basis, v.Fixed = basis, d.Fixed
 	return v, d
 }
 
 func (rd *round) tryExamine(ctx context.Context, r *record, basis *basis) (*diagnose.Diagnosis, error) {
-	cases := r.plannable()
-	if len(cases) == 0 {
-		return nil, errWithheld
-	}
 	if err := rd.offline[r.Database]; err != nil {
+		return nil, err
+	}
+	cases, err := rd.assessments(ctx, r)
+	if err != nil {
 		return nil, err
 	}
 	d, err := rd.examiner.Diagnose(ctx, cases, r.Witnesses)
 	if err != nil {
 		return nil, err
 	}
+	rd.update(r, func(r *record) { r.show(cases[0], d) })
+	if rd.cluster == nil {
+		return d, nil
+	}
 	basis.Tables = d.Tables
 	basis.stamp, err = rd.stampOf(ctx, r.Database, d.Tables)
 	return d, err
 }
 
-// plannable returns the cases that have their values. Of a resolved finding only the worst is left.
-func (r *record) plannable() []*observe.Observation {
-	cases := slices.Clone(r.Cases)
-	if len(cases) == 0 {
-		cases = append(cases, r.Worst)
+// show keeps the plan that a diagnosis went by, unless the planner has since changed its mind.
+func (r *record) show(worst *diagnose.Assessment, d *diagnose.Diagnosis) {
+	if r.Life == "" {
+		return
 	}
-	return slices.DeleteFunc(cases, withheld)
+	if len(d.Cases) > 0 {
+		r.blamed = d.Cases[0]
+	}
+	if r.Worst.Inspection == nil && (r.Shown == nil || !d.Fixed) {
+		r.Shown = inspectionOf(worst, false)
+	}
+}
+
+// gone reports an error that says that a table of the query, or its database, was dropped.
+// A plan from a log may be of tables that the upstream never had.
+func (r *record) gone(err error) bool {
+	lost, ok := errors.AsType[*catalog.ConnectError](err)
+	dropped := errors.Is(err, catalog.ErrNoTable) || (ok && lost.NoDatabase())
+	return dropped && (r.Executions > 0 || !r.Check.Ran || (r.Verdict != nil && len(r.Verdict.Basis.Tables) > 0))
+}
+
+// follow keeps a diagnosed finding up with the model and with the planner.
+func (rd *round) follow(ctx context.Context, snapshot *record) {
+	rd.mu.Lock()
+	r := rd.ledger.records[snapshot.Shape]
+	if r != nil {
+		r = new(*r)
+	}
+	rd.mu.Unlock()
+	if r == nil || !r.Life.Active() || !r.diagnosed() || rd.cluster == nil || rd.offline[r.Database] != nil {
+		return
+	}
+	if r.Verdict.Fixed && r.Worst.Inside {
+		since := rd.fixedAt(ctx, r)
+		rd.update(r, func(r *record) { r.fixedSince(since) })
+	}
+	if rows, known := rd.modelRows(ctx, r); known && (r.ModelRows == nil || *r.ModelRows != rows) {
+		rd.update(r, func(r *record) { r.ModelRows = &rows })
+	}
+}
+
+// fixedAt is a time from which the planner has estimated a finding well: that of the
+// ANALYZE that did it, or else when this was noticed.
+func (rd *round) fixedAt(ctx context.Context, r *record) time.Time {
+	var tables []*catalog.Table
+	for _, oid := range r.Verdict.Basis.Tables {
+		if table, err := rd.cluster.Database(r.Database).Table(ctx, oid, rd.examiner.Since); err == nil {
+			tables = append(tables, table)
+		}
+	}
+	if analyzed := lastAnalyzed(tables); analyzed.After(r.Worst.Inspection.Time) {
+		return analyzed
+	}
+	return r.Verdict.Basis.Time
+}
+
+// modelRows is the model's own estimate, today, of what the finding shows.
+func (rd *round) modelRows(ctx context.Context, r *record) (float64, bool) {
+	o := &r.Worst.Observation
+	if r.Worst.Inside {
+		o = r.blamed
+	}
+	if o == nil || withheld(o) {
+		return 0, false
+	}
+	statement, err := rd.observer.Bind(ctx, *o, rd.examiner.Since)
+	if err != nil || statement.Shape.Probe.Empty() {
+		return 0, false
+	}
+	query := statement.Query(&probe.Evaluations{}, rd.observer.Mask())
+	estimate := rd.observer.Model(r.Database, statement.Tables...).Synopsis(query)
+	return math.Round(float64(estimate.Rows)), estimate.Support > 0
 }
 
 func (rd *round) noteOffline(database string, err error) {
@@ -225,10 +323,12 @@ func (rd *round) stampOf(ctx context.Context, database string, tables []uint32) 
 func stampTable(table *facts.Table) stamp {
 	hash := xxhash.New()
 	for _, column := range table.Columns {
-		_, _ = fmt.Fprint(hash, column.Name, column.Type.OID, column.Stats)
+		// JSON follows pointers, where fmt would print their addresses.
+		stats, _ := json.Marshal(column.Stats)
+		_, _ = fmt.Fprint(hash, column.Name, column.Type.OID, string(stats))
 	}
 	for _, m := range table.Members {
-		_, _ = fmt.Fprint(hash, m.OID, m.Schema, m.Name, m.Analyzed.UnixMicro(), m.Options, m.Settings, m.Extended, m.Indexed)
+		_, _ = fmt.Fprint(hash, m.OID, m.Schema, m.Name, m.Analyzed.UnixMicro(), m.Options, m.Settings, m.Extended, m.Indexed, m.Indexes)
 	}
 	return stamp{Catalog: hash.Sum64(), Churn: uint64(math.Log2(1 + table.Sum((*facts.Member).Changed)))}
 }

@@ -5,12 +5,12 @@ import (
 	"fmt"
 	"log"
 	"log/slog"
+	"net"
 	"os"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
 	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/proxy"
 )
@@ -26,17 +26,13 @@ func Example() {
 }
 
 func advise(ctx context.Context) error {
-	postgres, err := pgserver.Start(ctx, pgserver.Options{}) // any server will do
-	if err != nil {
-		return err
-	}
-	defer postgres.Close()
+	upstream := os.Getenv("DATABASE_URL")
 	dataDir, err := os.MkdirTemp("", "advice")
 	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(dataDir)
-	opts := observe.DefaultOptions(postgres.URL("postgres"), dataDir)
+	opts := observe.DefaultOptions(upstream, dataDir)
 	opts.Logger = slog.New(slog.DiscardHandler)
 	observer, err := observe.Open(opts)
 	if err != nil {
@@ -49,7 +45,7 @@ func advise(ctx context.Context) error {
 		return err
 	}
 	defer a.Close()
-	if err := relay(ctx, observer, postgres,
+	if err := relay(ctx, observer, upstream,
 		"CREATE TABLE pairs AS SELECT i % 50 AS a, i % 50 AS b FROM generate_series(1, 20000) i; ANALYZE pairs",
 		"SELECT * FROM pairs WHERE a = 7 AND b = 7"); err != nil {
 		return err
@@ -66,11 +62,11 @@ func advise(ctx context.Context) error {
 }
 
 // relay plays an application that sends statements through a proxy.
-func relay(ctx context.Context, observer *observe.Observer, postgres *pgserver.Server, statements ...string) error {
+func relay(ctx context.Context, observer *observe.Observer, upstream string, statements ...string) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	tap, wait := observer.Attach(ctx)
-	server, err := proxy.New(proxy.Options{Upstream: postgres.URL("postgres"), Observer: tap})
+	server, err := proxy.New(proxy.Options{Upstream: upstream, Observer: tap})
 	if err != nil {
 		return err
 	}
@@ -80,7 +76,13 @@ func relay(ctx context.Context, observer *observe.Observer, postgres *pgserver.S
 	}
 	go func() { _ = server.Serve(listener) }()
 	defer func() { _ = server.Shutdown(ctx) }()
-	app, err := pgx.Connect(ctx, pgserver.URL(listener.Addr().String(), pgserver.Superuser, postgres.Password, "postgres"))
+	config, err := pgx.ParseConfig(upstream)
+	if err != nil {
+		return err
+	}
+	config.Host, config.Port = "127.0.0.1", uint16(listener.Addr().(*net.TCPAddr).Port)
+	config.TLSConfig, config.Fallbacks = nil, nil
+	app, err := pgx.ConnectConfig(ctx, config)
 	if err != nil {
 		return err
 	}

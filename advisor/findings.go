@@ -4,10 +4,9 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"math"
 	"slices"
 	"time"
-
-	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 )
 
 // Report diagnoses what is new or changed and returns the findings. Without a
@@ -16,13 +15,25 @@ func (a *Advisor) Report(ctx context.Context, request Request) (*Report, error) 
 	if err := request.validate(); err != nil {
 		return nil, err
 	}
-	if request.Verify {
-		if err := a.verify(ctx, request); err != nil {
-			return nil, err
-		}
+	request, err := a.completed(request)
+	if err != nil {
+		return nil, err
 	}
-	requested, _ := a.selected(request)
-	if a.diagnoseNow(ctx, requested); ctx.Err() != nil {
+	if request.Replay || request.Verify {
+		defer a.holdTrials()()
+	}
+	a.inspectNow(ctx, request)
+	switch {
+	case request.Replay:
+		err = a.replayAndTime(ctx, request)
+	case request.Verify:
+		err = a.verify(ctx, request)
+	}
+	if err != nil {
+		return nil, err
+	}
+	a.diagnoseNow(ctx, a.toDiagnose(request))
+	if ctx.Err() != nil {
 		return nil, ctx.Err()
 	}
 	report := &Report{Time: time.Now(), MinQError: a.opts.MinQError, MinRows: a.opts.MinRows, Status: a.observer.Status()}
@@ -33,12 +44,7 @@ func (a *Advisor) Report(ctx context.Context, request Request) (*Report, error) 
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	report.Accuracy = a.ledger.scores.accuracy()
-	for _, r := range a.ledger.records {
-		if request.Selection.Covers(r.Database, r.Tables...) {
-			report.Shapes++
-			report.Counts.add(r.state(), 1)
-		}
-	}
+	a.ledger.account(report, request)
 	return report, nil
 }
 
@@ -77,14 +83,43 @@ func (r Request) validate() error {
 	return nil
 }
 
+// completed spells the request's ID out.
+func (a *Advisor) completed(request Request) (Request, error) {
+	request.Verify = request.Verify || request.Replay
+	if request.ID == "" {
+		return request, nil
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	r, err := a.ledger.finding(request.ID)
+	if err != nil {
+		r, err = a.ledger.lookUp(request.ID, func(*record) bool { return true })
+	}
+	if err == nil {
+		request.ID = formatID(r.Shape)
+	}
+	return request, err
+}
+
+func (r Request) progress(step string) {
+	if r.Progress != nil {
+		r.Progress(step)
+	}
+}
+
+// selects reports whether the request is about a query, with a finding or without.
+func (r Request) selects(rec *record) bool {
+	return r.Selection.Covers(rec.Database, rec.Tables...) && (r.ID == "" || r.ID == formatID(rec.Shape))
+}
+
 // covers leaves the states aside.
 func (r Request) covers(rec *record) bool {
-	return rec.Life != "" && r.Selection.Covers(rec.Database, rec.Tables...) &&
+	return rec.Life != "" && r.selects(rec) &&
 		!rec.LastWrong.Before(r.Since) && (r.Until.IsZero() || !rec.FirstWrong.After(r.Until))
 }
 
 func (r Request) wants(state State) bool {
-	return slices.Contains(r.States, state) || len(r.States) == 0 && state.Active()
+	return slices.Contains(r.States, state) || (len(r.States) == 0 && state.Active())
 }
 
 // selected returns snapshots of the requested records, worst first, and how many the limit cut off.
@@ -94,6 +129,15 @@ func (a *Advisor) selected(request Request) (records []*record, omitted int) {
 		return records, 0
 	}
 	return records[:request.Limit], len(records) - request.Limit
+}
+
+// toDiagnose returns the requested findings, and those that a diagnosis may show to be among them.
+func (a *Advisor) toDiagnose(request Request) []*record {
+	records, _ := a.selected(request)
+	if request.wants(StateOpen) || (!request.wants(StateResolved) && !request.wants(StateEnded)) {
+		return records
+	}
+	return append(a.snapshots(func(r *record) bool { return request.covers(r) && r.state().Active() }), records...)
 }
 
 // snapshots copies the findings that pass, worst first.
@@ -120,15 +164,20 @@ func findingsOf(records []*record, withValues bool) []Finding {
 func (r *record) finding(withValues bool) Finding {
 	f := Finding{
 		ID: formatID(r.Shape), State: r.state(), Database: r.Database, Query: r.Query, Tables: slices.Clone(r.Tables),
-		PlannerRows: judge.Planned(r.Worst), ActualRows: r.Worst.Rows, QError: rounded(judge.QError(r.Worst), 1), Measure: r.Worst.Measure,
+		PlannerRows: r.Worst.planned(), ActualRows: int64(math.Round(r.Worst.rows())), QError: rounded(r.Worst.qError(), 1), Measure: r.Worst.measure(),
+		Suspected: r.Worst.suspected(), ModelRows: r.ModelRows, Role: roleOf(&r.Worst.Observation), Application: r.Worst.Application,
+		Explain: explainSQL(&r.Worst.Observation, withValues), Calls: r.Total.Count, TotalMS: rounded(r.Total.MS, 3),
 		Executions: r.Executions, Misjudged: r.Wrong.Count, CostMS: rounded(r.Wrong.MS, 3),
 		FirstSeen: r.FirstWrong, LastSeen: r.LastWrong, Latency: Latency{BeforeMS: r.Before.meanMS()}, History: slices.Clone(r.History),
 	}
-	if r.Worst.Source != "" {
+	if r.Worst.Source != "" && !r.Worst.Inside {
 		f.LearnedRows = new(rounded(r.Worst.LearnedRows, 0))
 	}
-	if r.Life == StateResolved {
-		f.Latency.AfterMS = new(cmp.Or(r.After, r.Streak).meanMS())
+	if after := cmp.Or(r.After, r.Streak); r.Life == StateResolved && after.Count > 0 {
+		f.Latency.AfterMS = new(after.meanMS())
+	}
+	if shown := cmp.Or(r.Worst.Inspection, r.Shown); shown != nil {
+		f.Plan, f.JITMS = shown.tree(withValues), rounded(shown.JITMS, 3)
 	}
 	if withValues {
 		for _, v := range r.Worst.Replay.Values {

@@ -3,24 +3,17 @@ package advisor_test
 import (
 	"encoding/json"
 	"log/slog"
-	"os"
-	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/rig"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/rig"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
-func TestMain(m *testing.M) { pgtest.Main(m) }
-
-// testMajor lets CI run this package against each version of PostgreSQL.
-func testMajor() int {
-	major, _ := strconv.Atoi(os.Getenv("PGFEEDBACK_TEST_MAJOR"))
-	return major
-}
+func TestMain(m *testing.M) { pgtest.MainWithExample(m) }
 
 // desk is an Advisor behind a proxy, with an application's connection through it.
 type desk struct {
@@ -33,7 +26,7 @@ type desk struct {
 
 func start(t *testing.T, setup ...string) *desk {
 	t.Helper()
-	return startOn(t, pgtest.NewDatabase(t, pgtest.Shared(t, testMajor()), setup...))
+	return startOn(t, pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), setup...))
 }
 
 func startOn(t *testing.T, db *pgtest.Database, adjust ...func(*observe.Options)) *desk {
@@ -100,7 +93,12 @@ var verify = advisor.Request{Verify: true}
 // apply runs a fix twice, since it must be safe to.
 func (d *desk) apply(fix advisor.Fix) {
 	d.t.Helper()
-	d.DB.Conn.Run(fix.SQL...)
+	// In one transaction where it can be, or the background may diagnose a half-applied fix.
+	if script := strings.Join(fix.SQL, ";"); strings.Contains(script, "CONCURRENTLY") {
+		d.DB.Conn.Run(fix.SQL...)
+	} else {
+		d.DB.Conn.Run(script)
+	}
 	d.DB.Conn.Run(fix.SQL...)
 }
 

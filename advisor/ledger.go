@@ -6,12 +6,13 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
 // bytesPerShape, times Options.MaxShapes, bounds the ledger's memory.
-const bytesPerShape = 8 << 10
+const bytesPerShape = 12 << 10
 
 // ledger holds a record for each shape. Advisor.mu guards it.
 type ledger struct {
@@ -24,6 +25,8 @@ type ledger struct {
 	counts Counts
 	bytes  int
 	scores scores
+	// droppedMS is the time of the queries for which there was no more room.
+	droppedMS float64
 	// cursor is the last observation that was taken in.
 	cursor uint64
 	// dirty holds the shapes that were changed or removed since the last save.
@@ -35,7 +38,7 @@ const ranks = 4
 // rank orders the states by how long they are worth keeping.
 func rank(state State) int {
 	switch state {
-	case StateResolved:
+	case StateResolved, StateEnded:
 		return 1
 	case StateOpen, StateReturned:
 		return 2
@@ -53,16 +56,16 @@ func newLedger(opts Options) *ledger {
 	}
 }
 
-// take counts an observation once, however often it is offered.
-func (l *ledger) take(o *observe.Observation) {
+// take counts an observation once, however often it is offered. imported assesses the
+// plan that it came with, if any.
+func (l *ledger) take(o *observe.Observation, imported *diagnose.Assessment) {
 	if o.Sequence <= l.cursor {
 		return
 	}
-	if l.cursor = o.Sequence; !o.Explained() {
-		return
+	l.cursor = o.Sequence
+	if compared(o) {
+		l.scores.add(o, l.threshold.Misestimated(judge.Planned(o), judge.TruthOf(o)))
 	}
-	misjudged := l.threshold.Misjudged(judge.Planned(o), judge.TruthOf(o))
-	l.scores.add(o, misjudged)
 	r := l.records[o.Shape]
 	if r == nil {
 		r = &record{Shape: o.Shape, Database: o.Database, Query: o.Query, Tables: o.Tables}
@@ -70,7 +73,12 @@ func (l *ledger) take(o *observe.Observation) {
 	}
 	// After a crash a record may be ahead of the cursor.
 	if o.Sequence > r.Sequence {
-		l.change(r, func() { r.take(o, misjudged, l.threshold) })
+		l.change(r, func() {
+			r.take(o, l.threshold)
+			if imported != nil {
+				r.takeImported(imported)
+			}
+		})
 		l.queues[rank(r.state())].MoveToFront(r.place)
 	}
 	l.trim()
@@ -116,12 +124,25 @@ func (l *ledger) remove(r *record) {
 func (l *ledger) trim() {
 	const leastBytes = 16 << 20
 	for rank := 0; len(l.records) > l.maxShapes || l.bytes > max(l.maxShapes*bytesPerShape, leastBytes); {
-		if oldest := l.queues[rank].Back(); oldest != nil {
-			l.remove(oldest.Value.(*record))
+		if r := cheapestOfOldest(&l.queues[rank]); r != nil {
+			l.droppedMS += r.Total.MS
+			l.remove(r)
 		} else {
 			rank++
 		}
 	}
+}
+
+// cheapestOfOldest picks a record to drop, so that a flood of cheap queries does not
+// push out a costly one that runs rarely.
+func cheapestOfOldest(queue *list.List) (cheapest *record) {
+	const looked = 16
+	for place, n := queue.Back(), 0; place != nil && n < looked; place, n = place.Prev(), n+1 {
+		if r := place.Value.(*record); cheapest == nil || r.Total.MS < cheapest.Total.MS {
+			cheapest = r
+		}
+	}
+	return cheapest
 }
 
 func (l *ledger) forget(selection observe.Selection) {
@@ -136,7 +157,7 @@ func (l *ledger) forget(selection observe.Selection) {
 		return gone[p.ID] || selection.Covers(p.Database)
 	})
 	if len(l.records) == 0 {
-		l.scores = newScores()
+		l.scores, l.droppedMS = newScores(), 0
 	}
 }
 
@@ -155,6 +176,10 @@ func formatID(shape uint64) string { return fmt.Sprintf("%016x", shape) }
 
 // finding looks a finding up by its ID, or by the first four or more digits of it.
 func (l *ledger) finding(id string) (*record, error) {
+	return l.lookUp(id, func(r *record) bool { return r.Life != "" })
+}
+
+func (l *ledger) lookUp(id string, among func(*record) bool) (*record, error) {
 	const digits, least = 16, 4
 	prefix, err := strconv.ParseUint(id, 16, 64)
 	if err != nil || len(id) < least || len(id) > digits {
@@ -162,7 +187,7 @@ func (l *ledger) finding(id string) (*record, error) {
 	}
 	var found *record
 	for shape, r := range l.records {
-		if r.Life == "" || shape>>(4*(digits-len(id))) != prefix {
+		if !among(r) || shape>>(4*(digits-len(id))) != prefix {
 			continue
 		}
 		if found != nil {

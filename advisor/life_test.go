@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/internal/learn/store"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -24,7 +24,8 @@ func TestAFindingOpensResolvesAndReturns(t *testing.T) {
 		open.Query != "SELECT id FROM pairs WHERE a = $1 AND b = $2" || !slices.Equal(open.Values, []string{"7", "7"}) {
 		t.Fatalf("got %s", show(open))
 	}
-	d.run("SELECT id FROM pairs WHERE a = 7 AND b = 8")
+	// These are estimated well after the fix too: a report plans whichever execution was the slowest.
+	d.run("SELECT id FROM pairs WHERE a = 77 AND b = 77")
 	if f := d.only(advisor.Request{}); f.State != advisor.StateOpen || f.Values != nil {
 		t.Fatalf("other values must not resolve it, and none were asked for: %s", show(f))
 	}
@@ -126,13 +127,13 @@ func (d *desk) stop() {
 func TestAStoppedStoreKnowsCausesAndProofs(t *testing.T) {
 	d := start(t, pairs, apart)
 	d.run(pairQuery)
-	proved := d.only(verify)
+	verified := d.only(verify)
 	d.run("SELECT * FROM apart WHERE a = 0 AND b = 3") // no report asks for this one
 	d.stop()
 	report, err := d.Report(t.Context(), advisor.Request{})
 	d.check(err)
 	for _, f := range report.Findings {
-		if f.Cause != advisor.CorrelatedColumns || len(f.Fix.SQL) == 0 || f.ID == proved.ID && show(f) != show(proved) {
+		if f.Cause != advisor.CorrelatedColumns || len(f.Fix.SQL) == 0 || (f.ID == verified.ID && show(f) != show(verified)) {
 			t.Errorf("got %s", show(f))
 		}
 	}
@@ -142,7 +143,7 @@ func TestAStoppedStoreKnowsCausesAndProofs(t *testing.T) {
 }
 
 func TestValuesStayOutOfReportsAndIfHiddenOutOfTheStore(t *testing.T) {
-	db := pgtest.NewDatabase(t, pgtest.Shared(t, testMajor()), `CREATE TABLE mail AS
+	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), `CREATE TABLE mail AS
 		SELECT CASE WHEN i % 20 = 0 THEN 'secret' ELSE 'n' || i % 20 END AS sender, i % 20 AS box, NULL::text AS alias FROM generate_series(1, 20000) i; ANALYZE mail`)
 	d := startOn(t, db, func(opts *observe.Options) { opts.HideValues = true })
 	plain := "SELECT box FROM mail WHERE sender = 'secret' AND box = 0"
@@ -190,19 +191,39 @@ func TestTheLedgerDropsHealthyShapesFirst(t *testing.T) {
 	}
 }
 
-func TestAFindingOutlivesItsTableAndItsServer(t *testing.T) {
+func TestAFindingOutlivesItsServer(t *testing.T) {
 	d := start(t, pairs)
 	d.run(pairQuery)
 	known := d.only(advisor.Request{})
-	d.DB.Conn.Run("DROP TABLE pairs")
-	if f := d.only(verify); f.Cause != known.Cause || !strings.Contains(f.Fix.Unverified, "no such table") {
-		t.Errorf("without the table: %s", show(f))
-	}
 	d.Options.Upstream = d.DB.URLAs(pgtest.Role{Name: "nobody", Password: "wrong"}, d.DB.Server.Addr())
 	d.restart()
 	if f := d.only(verify); f.Cause != known.Cause || !strings.Contains(f.Fix.Unverified, "cannot connect") {
 		t.Errorf("without the server: %s", show(f))
 	}
+}
+
+func TestAFindingEndsWithItsTableOrDatabase(t *testing.T) {
+	d := start(t, pairs)
+	ended := func() {
+		t.Helper()
+		report, err := d.Report(t.Context(), anyState)
+		d.check(err)
+		if len(report.Findings) != 1 || report.Findings[0].State != advisor.StateEnded || len(report.Advice) > 0 {
+			t.Fatalf("got %s", show(report))
+		}
+	}
+	d.run(pairQuery)
+	d.only(advisor.Request{})
+	d.DB.Conn.Run("DROP TABLE pairs")
+	ended()
+
+	d.run(pairs)
+	d.run(pairQuery)
+	if f := d.only(advisor.Request{}); f.State != advisor.StateReturned {
+		t.Fatalf("with the table back: %s", show(f))
+	}
+	pgtest.Connect(t, d.DB.Server.URL("postgres")).Run("DROP DATABASE " + d.DB.Name + " WITH (FORCE)")
+	ended()
 }
 
 func TestTeachingIsOfferedWhereItCanBeDone(t *testing.T) {

@@ -10,21 +10,31 @@ import (
 
 // Options configure an Advisor. Start from DefaultOptions.
 type Options struct {
-	// An execution is misjudged when the planner and the truth differ by a factor
+	// An execution is misestimated when the planner and the truth differ by a factor
 	// of MinQError and also by MinRows.
 	MinQError, MinRows float64
 	// MaxShapes bounds the ledger. Healthy shapes are dropped before findings.
 	MaxShapes int
-	// SampleRows bounds what a proof copies of one table.
+	// SampleRows bounds what a verification copies of one table.
 	SampleRows int
-	// VerifyTimeout bounds all the proofs of one Report.
+	// VerifyTimeout bounds all the verifications of one Report.
 	VerifyTimeout time.Duration
-	Logger        *slog.Logger
+	// ReplayQueries is how many of the costliest queries a Report with Replay runs again.
+	// ReplayTimeout bounds each execution, and ReplayTotalTimeout all of them with the timing of fixes.
+	// Zero stands for the default.
+	ReplayQueries                     int
+	ReplayTimeout, ReplayTotalTimeout time.Duration
+	// Sandbox is the libpq URL of a disposable clone, in which fixes are applied to the real tables.
+	Sandbox string
+	Logger  *slog.Logger
 }
 
 // DefaultOptions returns the defaults.
 func DefaultOptions() Options {
-	return Options{MinQError: 10, MinRows: 100, MaxShapes: 10_000, SampleRows: 1_000_000, VerifyTimeout: 5 * time.Minute, Logger: slog.Default()}
+	return Options{
+		MinQError: 10, MinRows: 100, MaxShapes: 10_000, SampleRows: 1_000_000, VerifyTimeout: 5 * time.Minute,
+		ReplayQueries: 50, ReplayTimeout: 30 * time.Second, ReplayTotalTimeout: 15 * time.Minute, Logger: slog.Default(),
+	}
 }
 
 // Validate reports the first option that is out of range.
@@ -35,7 +45,9 @@ func (o Options) Validate() error {
 	case !(o.MinRows >= 1):
 		return errors.New("the advisor's least difference in rows must be 1 or more")
 	case o.MaxShapes < 1 || o.SampleRows < 1 || o.VerifyTimeout <= 0:
-		return errors.New("the advisor's bounds on shapes, sample rows and the time to verify must be positive")
+		return errors.New("the advisor's bounds on normalized queries, sample rows and the time to verify must be positive")
+	case o.ReplayQueries < 0 || o.ReplayTimeout < 0 || o.ReplayTotalTimeout < 0:
+		return errors.New("the advisor's bounds on a replay must not be negative")
 	case o.Logger == nil:
 		return errors.New("a logger is needed")
 	}

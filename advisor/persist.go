@@ -1,11 +1,13 @@
 package advisor
 
 import (
+	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 
-	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/internal/learn/store"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -16,8 +18,9 @@ const (
 )
 
 type head struct {
-	Cursor uint64 `json:"cursor"`
-	Scores scores `json:"scores"`
+	Cursor    uint64  `json:"cursor"`
+	Scores    scores  `json:"scores"`
+	DroppedMS float64 `json:"dropped_ms,omitempty"`
 }
 
 // load reads the ledger. What cannot be decoded is left to later traffic to renew.
@@ -48,6 +51,10 @@ func (a *Advisor) load() error {
 	a.ledger.cursor = min(a.ledger.cursor, last)
 	for _, r := range records {
 		r.Sequence = min(r.Sequence, last)
+		r.upgrade()
+		if r.Life != "" {
+			a.observer.KeepApart(r.Query)
+		}
 		a.ledger.insert(r)
 	}
 	a.ledger.trim()
@@ -61,24 +68,42 @@ func (a *Advisor) loadHead(encoded []byte) {
 		return
 	}
 	a.ledger.cursor, a.ledger.scores, a.savedCursor = h.Cursor, h.Scores, h.Cursor
+	a.ledger.droppedMS = h.DroppedMS
 }
 
 func (r *record) sound() bool {
 	return (r.Life == "") == (r.Worst == nil) && r.Life.Active() == (len(r.Cases) > 0) &&
-		len(r.Cases) <= maxCases && len(r.Witnesses) <= maxWitnesses && !slices.Contains(slices.Concat(r.Cases, r.Witnesses), nil)
+		len(r.Cases) <= maxCases && len(r.Witnesses) <= maxWitnesses && !slices.Contains(r.Witnesses, nil) &&
+		!slices.ContainsFunc(r.Cases, (*execution).damaged) && (r.Worst == nil || !r.Worst.damaged())
+}
+
+func (e *execution) damaged() bool {
+	return e == nil || (e.Inside && e.Inspection == nil) || (e.Inspection != nil && e.Inspection.Tree == nil)
+}
+
+// upgrade gives a record of format 1, which kept the time of misestimated executions
+// only, what can be known of its traffic.
+func (r *record) upgrade() {
+	if r.Total.Count > 0 {
+		return
+	}
+	for _, o := range slices.Concat(r.Witnesses, observationsOf(r.Cases)) {
+		r.traffic.take(o)
+	}
+	r.Total = span{Count: r.Executions, MS: max(r.Wrong.MS+r.Streak.MS, r.Total.MS)}
 }
 
 // catchUp takes in the stored observations that the ledger has not seen, up to a
 // sequence number.
 func (a *Advisor) catchUp(before uint64) error {
-	for o, err := range a.observer.Observations(a.ledger.cursor) {
+	for o, err := range a.observer.Executions(a.ledger.cursor) {
 		if err != nil {
 			return fmt.Errorf("read observations: %w", err)
 		}
 		if o.Sequence >= before {
 			break
 		}
-		a.ledger.take(&o)
+		a.ledger.take(&o, a.assessImported(context.Background(), []observe.Observation{o}, false)[o.Sequence])
 	}
 	return nil
 }
@@ -133,25 +158,52 @@ func (a *Advisor) takeChanges() (map[uint64]*record, head) {
 	}
 	clear(l.dirty)
 	l.trim()
-	return changed, head{Cursor: l.cursor, Scores: l.scores.clone()}
+	return changed, head{Cursor: l.cursor, Scores: l.scores.clone(), DroppedMS: l.droppedMS}
 }
 
 func (a *Advisor) writeRecord(batch *store.Batch, key string, r *record) error {
 	if r == nil {
 		return batch.Delete(store.Advice, key)
 	}
-	storable := func(observations ...*observe.Observation) (kept []*observe.Observation) {
-		for _, o := range observations {
-			kept = append(kept, new(a.observer.Storable(*o)))
-		}
-		return kept
+	err := store.PutJSON(batch, store.Advice, key, r.storable(a.observer.Storable, a.observer.Mask() != nil))
+	if errors.Is(err, store.ErrTooLarge) {
+		return store.PutJSON(batch, store.Advice, key, r.storable(withoutValues, true))
 	}
-	r.Witnesses = slices.DeleteFunc(storable(r.Witnesses...), withheld)
-	if r.Cases = storable(r.Cases...); r.Worst != nil {
-		r.Worst = storable(r.Worst)[0]
-		if r.Worst.Replay.Withheld {
-			r.Verdict = r.Verdict.withoutValues()
+	return err
+}
+
+func withoutValues(o observe.Observation) observe.Observation {
+	o.Replay.Values, o.Replay.Withheld = nil, true
+	return o
+}
+
+// storable returns a copy of the record with each execution in its stored form.
+func (r *record) storable(form func(observe.Observation) observe.Observation, hidePlans bool) *record {
+	storedCase := func(e *execution) *execution {
+		stored := *e
+		stored.Observation = form(e.Observation)
+		if hidePlans || stored.withheld() {
+			stored.Inspection = e.Inspection.withoutValues()
+		}
+		return &stored
+	}
+	stored := *r
+	stored.traffic = r.traffic.storable(form)
+	stored.Shown = r.Shown.withoutValues()
+	stored.Witnesses, stored.Cases = nil, nil
+	for _, o := range r.Witnesses {
+		if witness := form(*o); !withheld(&witness) {
+			stored.Witnesses = append(stored.Witnesses, &witness)
 		}
 	}
-	return store.PutJSON(batch, store.Advice, key, r)
+	for _, c := range r.Cases {
+		stored.Cases = append(stored.Cases, storedCase(c))
+	}
+	if r.Worst != nil {
+		stored.Worst = storedCase(r.Worst)
+		if stored.Worst.withheld() {
+			stored.Verdict = r.Verdict.withoutValues()
+		}
+	}
+	return &stored
 }

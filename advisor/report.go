@@ -10,7 +10,7 @@ import (
 // returned finding.
 type Request struct {
 	Selection observe.Selection
-	// Since and Until keep the findings that were misjudged in that time; zero is open.
+	// Since and Until keep the findings that were misestimated in that time; zero is open.
 	Since, Until time.Time
 	// States defaults to Open and Returned.
 	States []State
@@ -18,6 +18,10 @@ type Request struct {
 	Limit int
 	// Verify tries the fixes on samples, for which it reads table data.
 	Verify bool
+	// Replay runs the costliest queries again, read-only, and times the fixes. It implies Verify.
+	Replay bool
+	// ID, if set, limits Verify and Replay to one query.
+	ID string
 	// Values adds the values of each finding's worst execution.
 	Values bool
 	// Progress, if set, is told each step of Verify, on the caller's goroutine.
@@ -33,6 +37,10 @@ type Report struct {
 	Omitted  int       `json:"omitted"`
 	// Advice merges the fixes of the open and returned Findings, most worth doing first.
 	Advice []Advice `json:"advice"`
+	// Queries are those within Request.Selection with the most total time, that first;
+	// Checked covers all of them.
+	Queries []Query `json:"queries"`
+	Checked Checked `json:"checked"`
 	// Counts and Shapes cover all states within Request.Selection; Accuracy covers everything.
 	Counts   Counts   `json:"counts"`
 	Shapes   int      `json:"shapes"`
@@ -48,18 +56,22 @@ type State string
 
 // The states of a finding.
 const (
-	// StateOpen is a shape that the planner misjudges.
+	// StateOpen is a shape that the planner misestimates.
 	StateOpen State = "open"
-	// StateResolved is one that later traffic showed to be judged well.
+	// StateResolved is one that later traffic showed to be estimated well.
 	StateResolved State = "resolved"
-	// StateReturned is one that is misjudged again after it was resolved.
+	// StateReturned is one that is misestimated again after it was resolved.
 	StateReturned State = "returned"
+	// StateEnded is one whose table or database is gone.
+	StateEnded State = "ended"
 	// StateMuted is one that a DBA does not want to hear of.
 	StateMuted State = "muted"
 )
 
 // States lists every State.
-func States() []State { return []State{StateOpen, StateReturned, StateResolved, StateMuted} }
+func States() []State {
+	return []State{StateOpen, StateReturned, StateResolved, StateMuted, StateEnded}
+}
 
 // Active reports whether a finding in this state calls for action.
 func (s State) Active() bool { return s == StateOpen || s == StateReturned }
@@ -70,6 +82,9 @@ type Counts struct {
 	Returned int `json:"returned"`
 	Resolved int `json:"resolved"`
 	Muted    int `json:"muted"`
+	Ended    int `json:"ended"`
+	// Suspected are those of the open and returned that rest on the model alone. Only a Report counts them.
+	Suspected int `json:"suspected"`
 }
 
 func (c *Counts) add(state State, n int) {
@@ -82,10 +97,12 @@ func (c *Counts) add(state State, n int) {
 		c.Resolved += n
 	case StateMuted:
 		c.Muted += n
+	case StateEnded:
+		c.Ended += n
 	}
 }
 
-// Cause is why the planner misjudges a shape.
+// Cause is why the planner misestimates a shape.
 type Cause string
 
 // The causes.
@@ -98,15 +115,19 @@ const (
 	Expression        Cause = "expression"
 	JoinSkew          Cause = "join_skew"
 	GenericPlan       Cause = "generic_plan"
-	Unknown           Cause = "unknown"
+	// OrderedScan is a scan in order under a LIMIT that reads far more than planned.
+	OrderedScan Cause = "ordered_scan"
+	// FixedGuess is a subplan, HAVING, function or CTE for which the planner has only a default.
+	FixedGuess Cause = "fixed_guess"
+	Unknown    Cause = "unknown"
 )
 
 // Causes lists every Cause.
 func Causes() []Cause {
-	return []Cause{StaleStatistics, MissingStatistics, CorrelatedColumns, SkewedValues, DistinctCount, Expression, JoinSkew, GenericPlan, Unknown}
+	return []Cause{StaleStatistics, MissingStatistics, CorrelatedColumns, SkewedValues, DistinctCount, Expression, JoinSkew, GenericPlan, OrderedScan, FixedGuess, Unknown}
 }
 
-// Finding is a query shape that the planner misjudges, or did.
+// Finding is a query shape that the planner misestimates, or did.
 type Finding struct {
 	// ID depends only on the database, the normalized query and its tables.
 	ID       string   `json:"id"`
@@ -125,6 +146,26 @@ type Finding struct {
 	// Values are $1, $2, … as SQL, given only on request.
 	Values []string `json:"values,omitempty"`
 
+	// Suspected says that nothing was counted: ActualRows is the model's estimate.
+	Suspected bool `json:"suspected,omitempty"`
+	// ModelRows is the model's present estimate of ActualRows; nil if it has none of its own.
+	ModelRows *float64 `json:"model_rows,omitempty"`
+	// Role and Application ran the worst execution. QueryID is the server's identifier
+	// for the statement, in decimal, where it is known.
+	Role        string `json:"role,omitempty"`
+	Application string `json:"application,omitempty"`
+	QueryID     string `json:"query_id,omitempty"`
+	// Explain is a statement that shows the plan; it has values only on request.
+	Explain string `json:"explain,omitempty"`
+	// Plan is that of the worst execution, and PlanAfter that with the fix, if it was timed.
+	Plan      *PlanNode `json:"plan,omitempty"`
+	PlanAfter *PlanNode `json:"plan_after,omitempty"`
+	// JITMS is the time that the plan spent on compilation.
+	JITMS float64 `json:"jit_ms,omitempty"`
+	// Calls and TotalMS are of all executions of the query.
+	Calls   uint64  `json:"calls"`
+	TotalMS float64 `json:"total_ms"`
+
 	Cause Cause `json:"cause"`
 	// Blame names the table, columns or join where the error starts.
 	Blame    string `json:"blame,omitempty"`
@@ -140,7 +181,7 @@ type Finding struct {
 	Executions uint64  `json:"executions"`
 	Misjudged  uint64  `json:"misjudged"`
 	CostMS     float64 `json:"cost_ms"`
-	// FirstSeen and LastSeen are the first and the latest misjudged execution.
+	// FirstSeen and LastSeen are the first and the latest misestimated execution.
 	FirstSeen time.Time `json:"first_seen"`
 	LastSeen  time.Time `json:"last_seen"`
 	Latency   Latency   `json:"latency"`
@@ -166,6 +207,19 @@ type Fix struct {
 	Verified   bool   `json:"verified"`
 	Unverified string `json:"unverified,omitempty"`
 	Note       string `json:"note,omitempty"`
+
+	// Settings are for SET LOCAL around the query, and given only where no SQL does the job.
+	Settings map[string]string `json:"settings,omitempty"`
+	// Undo takes SQL back, where that is not obvious.
+	Undo []string `json:"undo,omitempty"`
+	// Warnings must be shown before the SQL, wherever that is.
+	Warnings []string `json:"warnings,omitempty"`
+	// Speedup is set only if the fix, as printed, was measured to be faster. Measured says
+	// what was timed and on what, or what was not and why; it is empty before a Replay.
+	Speedup  *Speedup `json:"speedup,omitempty"`
+	Measured string   `json:"measured,omitempty"`
+	// SamePlan says that a Replay showed the fix to change no plan.
+	SamePlan bool `json:"same_plan,omitempty"`
 }
 
 // Proof is the outcome of trying a fix.
@@ -189,7 +243,7 @@ type Regression struct {
 	QErrorAfter  float64 `json:"q_error_after"`
 }
 
-// Latency compares the mean time of the misjudged executions with that of the
+// Latency compares the mean time of the misestimated executions with that of the
 // executions since. AfterMS is nil unless the finding is resolved.
 type Latency struct {
 	BeforeMS float64  `json:"before_ms"`
@@ -204,7 +258,7 @@ type Event struct {
 	QError float64 `json:"q_error,omitempty"`
 }
 
-// Advice is one fix with all the findings that it mends.
+// Advice is one fix with all the findings that it fixes.
 type Advice struct {
 	Database string `json:"database"`
 	Cause    Cause  `json:"cause"`
@@ -214,4 +268,6 @@ type Advice struct {
 	Findings []string `json:"findings"`
 	QError   float64  `json:"q_error"`
 	CostMS   float64  `json:"cost_ms"`
+	// SavedMS is what the measured speed-ups would have saved of the recorded traffic.
+	SavedMS float64 `json:"saved_ms,omitempty"`
 }

@@ -74,7 +74,7 @@ func TestFaultsOfOneTable(t *testing.T) {
 			query: "SELECT id FROM pairs WHERE upper(name) = 'NAME7' AND a = 7",
 		},
 		{
-			name: "stale and correlated at once", cause: advisor.StaleStatistics, fix: "ANALYZE", proved: "ON a, b", query: "SELECT id FROM pairs WHERE a = 99 AND b = 99",
+			name: "stale and correlated at once", cause: advisor.StaleStatistics, fix: "ANALYZE", verified: "ON a, b", query: "SELECT id FROM pairs WHERE a = 99 AND b = 99",
 			setup: pairs + "; INSERT INTO pairs SELECT i, 99, 99 FROM generate_series(20001, 20600) i",
 		},
 		{name: "two columns compared", setup: people, cause: advisor.Expression, query: "SELECT low FROM people WHERE low > high"},
@@ -84,7 +84,7 @@ func TestFaultsOfOneTable(t *testing.T) {
 			query: "SELECT low FROM people WHERE low BETWEEN 1000 AND 1900 AND high BETWEEN 1000 AND 1900",
 		},
 		{
-			name: "no evidence", setup: pairs, cause: advisor.Unknown,
+			name: "a condition on a subquery's output", setup: pairs, cause: advisor.FixedGuess,
 			query: "SELECT 1 FROM (SELECT a FROM pairs OFFSET 0) p, generate_series(1, 2) g WHERE p.a + g < 0",
 		},
 	})
@@ -143,14 +143,19 @@ func TestJoinBoundsAllowForFrequentKeysBeyondTheList(t *testing.T) {
 func TestGenericPlan(t *testing.T) {
 	d := start(t, `CREATE TABLE jobs AS SELECT CASE WHEN i <= 10000 THEN 0 ELSE i % 500 + 1 END AS tenant, repeat('x', 50) AS pad
 		FROM generate_series(1, 20000) i; CREATE INDEX ON jobs (tenant); ANALYZE jobs`)
-	work := func() {
+	work := func(runs int) {
 		conn := d.Connect()
-		for range 7 {
+		for range runs {
 			_, err := conn.Exec(t.Context(), "SELECT pad FROM jobs WHERE tenant = $1", 0)
 			d.check(err)
 		}
 	}
-	work()
+	work(7)
+	d.only(advisor.Request{})
+	work(3)
+	if counts := d.report(advisor.Request{}).Counts; counts != (advisor.Counts{Open: 1}) {
+		t.Errorf("after a new session's first runs, which are never generic: %+v", counts)
+	}
 	f := d.only(verify)
 	want := "ALTER ROLE postgres IN DATABASE " + d.DB.Name + " SET plan_cache_mode = force_custom_plan"
 	if f.Cause != advisor.GenericPlan || len(f.Fix.SQL) != 1 || f.Fix.SQL[0] != want || !f.Fix.Verified {
@@ -160,8 +165,10 @@ func TestGenericPlan(t *testing.T) {
 	if f = d.only(advisor.Request{}); len(f.Fix.SQL) > 0 || f.Cause != advisor.GenericPlan {
 		t.Errorf("the setting exists already: %s", show(f))
 	}
-	work()
-	if counts := d.report(advisor.Request{}).Counts; counts != (advisor.Counts{Resolved: 1}) {
-		t.Errorf("after the fix: %+v", counts)
+	work(7)
+	for _, request := range []advisor.Request{{}, {Replay: true}} {
+		if counts := d.report(request).Counts; counts != (advisor.Counts{Resolved: 1}) {
+			t.Errorf("after the fix, with %+v: %+v", request, counts)
+		}
 	}
 }

@@ -117,7 +117,7 @@ func (s *scores) clone() scores {
 	return clone
 }
 
-func (s *scores) add(o *observe.Observation, misjudged bool) {
+func (s *scores) add(o *observe.Observation, misestimated bool) {
 	if o.Measure == observe.AtLeast || o.Source == "" {
 		return
 	}
@@ -141,7 +141,7 @@ func (s *scores) add(o *observe.Observation, misjudged bool) {
 		return
 	}
 	s.Scatter[slot] = Point{
-		ID: formatID(o.Shape), Database: o.Database, Misjudged: misjudged,
+		ID: formatID(o.Shape), Database: o.Database, Misjudged: misestimated,
 		Actual: float64(o.Rows), Planner: judge.Planned(o), Learned: o.LearnedRows,
 	}
 }
@@ -166,9 +166,9 @@ type qErrorHistogram [qErrorBins]uint64
 func (h *qErrorHistogram) add(log2 float64) { h[min(int(log2*binsPerOctave+0.5), qErrorBins-1)]++ }
 
 func (h *qErrorHistogram) quantiles(total uint64) Quantiles {
-	at := func(share float64) float64 {
+	at := func(fraction float64) float64 {
 		bin, seen := 0, h[0]
-		for float64(seen) < share*float64(total) && bin < qErrorBins-1 {
+		for float64(seen) < fraction*float64(total) && bin < qErrorBins-1 {
 			bin++
 			seen += h[bin]
 		}

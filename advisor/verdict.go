@@ -3,19 +3,21 @@ package advisor
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
-	"github.com/pgfeedback/pgfeedback/advisor/internal/proof"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/verify"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
-// verdict is a finding's diagnosis, and the proof if there was one. It is stored with
+// verdict is a finding's diagnosis, and the verification if there was one. It is stored with
 // the record and never changed in place.
 type verdict struct {
 	Cause    Cause       `json:"cause"`
@@ -32,13 +34,23 @@ type verdict struct {
 	Refreshes bool `json:"refreshes,omitempty"`
 	// HasValues says that the SQL holds constants of the statement.
 	HasValues bool `json:"has_values,omitempty"`
-	// Mended says that the planner has since come to judge all cases well.
-	Mended bool `json:"mended,omitempty"`
+	// Fixed says that the planner has since come to judge all cases well.
+	Fixed bool `json:"mended,omitempty"`
 	// Failed says that the Evidence only tells why there is no diagnosis.
 	Failed bool `json:"failed,omitempty"`
 	// Tried says that it comes from a Report with Verify.
-	Tried bool  `json:"tried,omitempty"`
-	Basis basis `json:"basis"`
+	Tried bool `json:"tried,omitempty"`
+	// Timing is set if it comes from a Report with Replay.
+	Timing *timed `json:"timing,omitempty"`
+	Basis  basis  `json:"basis"`
+}
+
+// timed is what a replay adds to a verdict, besides the figures in its Fix.
+type timed struct {
+	Time      time.Time `json:"time"`
+	SavedMS   float64   `json:"saved_ms,omitempty"`
+	QueryID   int64     `json:"query_id,omitempty"`
+	PlanAfter *PlanNode `json:"plan_after,omitempty"`
 }
 
 // basis is what a verdict was drawn from.
@@ -57,16 +69,29 @@ func undiagnosed(reason string) *verdict {
 	return &verdict{Cause: Unknown, Failed: true, Evidence: "It has not been diagnosed " + reason + ".", Fix: Fix{Summary: "None without a diagnosis"}}
 }
 
-// verdictOf words a fault and its fix.
+const refusedSummary = "No statistic helps: the server refuses the one that would"
+
+// verdictOf words a fault and its untried fix.
 func verdictOf(c diagnose.Candidate, database string) *verdict {
+	if !c.Fix.Doubtful() {
+		return wordVerdict(c, database)
+	}
+	v := wordVerdict(diagnose.Candidate{Fault: c.Fault}, database)
+	v.Fix.Summary = "None that the server is sure to accept: report --verify tries what there is"
+	return v
+}
+
+func wordVerdict(c diagnose.Candidate, database string) *verdict {
 	v := &verdict{Cause: Cause(c.Fault.Cause), Blame: c.Fault.Blame, Evidence: c.Fault.Evidence, Fix: Fix{Summary: c.Fault.Instead}}
 	if bounds := c.Fault.Bounds; bounds != nil {
 		v.Bounds = &JoinBounds{Smallest: bounds[0], Largest: bounds[1]}
 	}
 	notes := c.Fix.Notes()
 	if len(c.Fix) > 0 {
-		v.Fix = Fix{Summary: c.Fix.Summary(), SQL: c.Fix.SQL(remedy.Real{}), Unverified: notTried}
-		v.Family, v.Strength, v.HasValues = xxhash.Sum64String(database+"\x00"+c.Fix.Family()), c.Fix.Strength(), c.Fix.HasValues()
+		v.Fix = Fix{Summary: c.Fix.Summary(), SQL: c.Fix.SQL(remedy.Real{}), Undo: c.Fix.Undo(), Unverified: notTried}
+		v.Family = xxhash.Sum64String(database + "\x00" + c.Fix.Family())
+		v.Strength = c.Fix.Strength()
+		v.HasValues = c.Fix.HasValues()
 		v.Refreshes = c.Fix.Refreshes()
 	}
 	if c.Fault.Teachable {
@@ -83,11 +108,21 @@ func shellWord(word string) string {
 	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }
 
-// verdictAfter words the outcome of a proof.
-func verdictAfter(outcome proof.Outcome, database string) *verdict {
-	v := verdictOf(outcome.Candidate, database)
+// verdictAfter words the outcome of a verification.
+func verdictAfter(outcome verify.Outcome, database string) *verdict {
+	var v *verdict
+	switch {
+	case outcome.Figures != nil || outcome.Accepted:
+		v = wordVerdict(outcome.Candidate, database)
+	case slices.ContainsFunc(outcome.Refused, outcome.Fix.Includes):
+		v = wordVerdict(diagnose.Candidate{Fault: outcome.Fault}, database)
+		v.Fix.Summary = refusedSummary
+	default:
+		v = verdictOf(outcome.Candidate, database)
+	}
 	v.Tried = true
-	if v.Fix.Verified = outcome.Verified; len(v.Fix.SQL) > 0 {
+	v.Fix.Verified = outcome.Verified
+	if len(v.Fix.SQL) > 0 {
 		v.Fix.Unverified = outcome.Reason
 	}
 	figures := outcome.Figures
@@ -103,28 +138,35 @@ func verdictAfter(outcome proof.Outcome, database string) *verdict {
 	}
 	switch {
 	case len(v.Fix.SQL) == 0:
-		v.Fix.Summary = cmp.Or(v.Fix.Summary, "No statistic helps: those that were tried did not mend the estimate, or spoiled others")
+		v.Fix.Summary = cmp.Or(v.Fix.Summary, "No statistic helps: those that were tried did not fix the estimate, or spoiled others")
 	case len(figures.Worse) > 0:
 		v.Fix.Note = strings.TrimSpace("It makes the estimates of other recorded queries worse, and no fix without that was found. " + v.Fix.Note)
 	}
 	return v
 }
 
-// over returns the verdict to keep, of a new one and that on record.
-func (v *verdict) over(old *verdict) *verdict {
+// merged returns the verdict to keep, of a new one and that on record. A
+// verification outlasts later diagnoses that say the same on the same grounds.
+func (v *verdict) merged(old *verdict) *verdict {
 	if old == nil || old.Failed {
 		return v
 	}
-	sameGround := old.Basis.Catalog == v.Basis.Catalog && old.Basis.Revision.Worst == v.Basis.Revision.Worst && old.Basis.Suspicion == v.Basis.Suspicion
 	kept := *old
-	switch {
-	case v.Failed && v.Tried && len(old.Fix.SQL) > 0 && !old.Fix.Verified:
-		kept.Fix.Unverified = v.Fix.Unverified
+	if v.Failed {
+		if v.Tried && len(old.Fix.SQL) > 0 && !old.Fix.Verified {
+			kept.Fix.Unverified = v.Fix.Unverified
+		}
 		return &kept
-	case v.Failed:
-		return old
-	case v.Mended, old.Tried && sameGround && !old.Mended && (!v.Tried || v.Proof == nil && old.Proof != nil):
-		kept.Basis, kept.Mended = v.Basis, v.Mended
+	}
+	sameGround := old.Basis.Catalog == v.Basis.Catalog && old.Basis.Revision.Worst == v.Basis.Revision.Worst && old.Basis.Suspicion == v.Basis.Suspicion
+	stillVerified := old.Tried && sameGround && !old.Fixed
+	verifiedAnew := v.Tried && (v.Proof != nil || old.Proof == nil)
+	// A measured speed-up outlasts a change of the catalog for a while: the change may be the
+	// fix itself, and then the speed-up is what the traffic is held against.
+	stillTimed := old.Timing != nil && !old.Fixed && (sameGround || (old.Fix.Speedup != nil && time.Since(old.Timing.Time) < sampleLifetime))
+	if v.Timing == nil && (v.Fixed || stillTimed || (stillVerified && !verifiedAnew)) {
+		kept.Basis = v.Basis
+		kept.Fixed = v.Fixed
 		return &kept
 	}
 	return v
@@ -136,7 +178,10 @@ func (v *verdict) withoutValues() *verdict {
 		return v
 	}
 	hidden := *v
-	hidden.Family, hidden.Basis.Suspicion, hidden.Tried = 0, 0, false
+	hidden.Family = 0
+	hidden.Basis.Suspicion = 0
+	hidden.Tried = false
+	hidden.Timing = nil
 	hidden.Fix = Fix{Summary: v.Fix.Summary, Note: "The SQL holds constants of the statement, which are not stored; it is back when the statement has run again."}
 	return &hidden
 }
@@ -150,17 +195,29 @@ func describeVerdicts(records []*record, findings []Finding) {
 		}
 	}
 	for i, r := range records {
-		v, f := cmp.Or(r.Verdict, undiagnosed("yet")), &findings[i]
-		f.Cause, f.Blame, f.Evidence, f.Fix = v.Cause, v.Blame, v.Evidence, v.Fix
+		v := cmp.Or(r.Verdict, undiagnosed("yet"))
+		f := &findings[i]
+		f.Cause = v.Cause
+		f.Blame = v.Blame
+		f.Evidence = v.Evidence
+		f.Fix = v.Fix
 		switch {
-		case v.Mended && r.Life.Active():
-			f.Fix = Fix{Summary: "Nothing more: the planner now judges it well, and the finding resolves when the statement runs again"}
-		case r.advises() && v.Proof == nil:
-			// Guesses at one setting become one piece of advice; a proof is of its own SQL only.
+		case v.Fixed && r.Life.Active():
+			f.Fix = Fix{Summary: "Nothing more: the planner now estimates it well, and the finding resolves when the statement runs again"}
+		case r.advises() && v.Proof == nil && v.Timing == nil:
+			// Guesses at one setting become one piece of advice; a verification is of its own SQL only.
 			shared := strongest[v.Family].Fix
-			f.Fix.Summary, f.Fix.SQL = shared.Summary, shared.SQL
+			f.Fix.Summary = shared.Summary
+			f.Fix.SQL = shared.SQL
+			f.Fix.Undo = shared.Undo
 		}
-		f.Fix.SQL = append([]string{}, f.Fix.SQL...)
+		f.Fix = f.Fix.clone()
+		if v.Timing != nil {
+			f.PlanAfter = v.Timing.PlanAfter
+		}
+		if v.Timing != nil && v.Timing.QueryID != 0 {
+			f.QueryID = strconv.FormatInt(v.Timing.QueryID, 10)
+		}
 		if v.Bounds != nil {
 			f.JoinBounds = new(*v.Bounds)
 		}
@@ -171,6 +228,18 @@ func describeVerdicts(records []*record, findings []Finding) {
 	}
 }
 
+// clone lets a caller change its report without changing the ledger.
+func (f Fix) clone() Fix {
+	f.SQL = append([]string{}, f.SQL...)
+	f.Undo = slices.Clone(f.Undo)
+	f.Warnings = slices.Clone(f.Warnings)
+	f.Settings = maps.Clone(f.Settings)
+	if f.Speedup != nil {
+		f.Speedup = new(*f.Speedup)
+	}
+	return f
+}
+
 func (r *record) advises() bool {
-	return r.Verdict != nil && !r.Verdict.Mended && len(r.Verdict.Fix.SQL) > 0 && r.state().Active()
+	return r.Verdict != nil && !r.Verdict.Fixed && len(r.Verdict.Fix.SQL) > 0 && r.state().Active()
 }

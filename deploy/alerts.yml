@@ -58,10 +58,10 @@ groups:
         expr: delta(pgfeedback_findings{state="open"}[1h]) > 0
         labels: {severity: info}
         annotations:
-          summary: The planner misjudges more queries than an hour ago.
+          summary: The planner misestimates more queries than an hour ago.
       - alert: PgfeedbackFindingReturned
         expr: pgfeedback_findings{state="returned"} > 0
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: A query that was fixed is misjudged again.
+          summary: A query that was fixed is misestimated again.

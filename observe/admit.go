@@ -6,99 +6,134 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/pgfeedback/pgfeedback/internal/capture"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
-	"github.com/pgfeedback/pgfeedback/internal/skip"
-	"github.com/pgfeedback/pgfeedback/internal/value"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/value"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
+	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
-// admit works out what an execution's count means, or why nobody can say.
+// admit turns an execution into a candidate. With a reason, its count means nothing: the candidate
+// is then Uncounted, or nil if the execution cannot be tied to a user's tables.
 func (d *delivery) admit(ctx context.Context, source *capture.Statement) (*candidate, skip.Reason) {
-	session := source.Session
-	sql, err := value.DecoderFor(session.ClientEncoding)(source.SQL)
-	if err == nil {
-		session, err = decodeNames(session)
+	text := d.read(source)
+	if text.reason != "" {
+		return nil, text.reason
 	}
-	if err != nil {
-		return nil, skip.Encoding
-	}
-	normalized, shape, err := d.shapes.of(sql, parser.Options{BackslashQuotes: session.BackslashQuotes})
-	if err != nil {
-		return nil, parseReason(err)
-	}
-	if shape.Count.Meaning == parser.Nothing {
-		return nil, skip.Reason(shape.Count.Why)
-	}
-	if slices.ContainsFunc(shape.Relations, func(name parser.Name) bool { return isTemporary(name, session) }) {
-		return nil, skip.TemporaryTable
-	}
-	db := d.cluster.Database(session.Database)
-	statement, err := probe.Resolve(ctx, db, shape, sessionOf(session), d.since(db))
-	if err != nil {
-		if d.noteOffline(db, err) {
-			// What is cached still names the tables.
-			statement, err = probe.Resolve(ctx, db, shape, sessionOf(session), catalog.CachedOnly)
-		}
-		if err != nil {
-			return nil, d.catalogReason(db, err)
-		}
-	}
-	if reason := cmp.Or(checkTables(statement, source), d.checkNames(statement, source), d.checkCalls(ctx, statement)); reason != "" {
+	shape, reason := text.shape, uncountable(text.shape, source)
+	if len(shape.Relations) == 0 || takesData(shape) {
 		return nil, reason
 	}
-	statement.Start, statement.TransactionStart = source.Start, source.TransactionStart
-	if statement.TransactionStart.IsZero() {
-		statement.TransactionStart = source.Start
+	statement, unresolved := d.resolve(ctx, text, reason == "")
+	if unresolved == "" {
+		unresolved = cmp.Or(checkTables(statement, source), d.checkNames(statement, source))
 	}
-	statement.Values = d.values(ctx, statement, source, normalized)
-	rows, measure, reason := count(statement, source)
-	if reason != "" {
-		return nil, reason
+	if unresolved != "" {
+		return nil, cmp.Or(reason, unresolved)
 	}
-	c := &candidate{source: source, statement: statement}
-	c.query = statement.Query(&c.evaluations, d.Mask())
-	c.observation = Observation{
-		Time: source.Start.UTC(), Database: db.Name, Shape: c.query.Shape, Query: shape.Text, Tables: statement.TableNames(),
-		Rows: rows, Measure: measure, Duration: source.Duration, Weight: max(source.Weight, 1),
-		Unexplained: skip.LearnerPanic,
+	settings := settingsFor(statement, text.session)
+	statement.Params = text.Params
+	statement.Settings = probeSettings(settings)
+	statement.Start = source.Start
+	statement.TransactionStart = cmp.Or(source.TransactionStart, source.Start)
+	statement.Values = d.values(ctx, statement, source, text.Normalized)
+	c := &candidate{source: source, statement: statement, observation: Observation{
+		Time: source.Start.UTC(), Database: statement.DB.Name, Query: shape.Text, Tables: statement.TableNames(),
+		Duration: source.Duration, Cancelled: source.Cancelled, Weight: max(source.Weight, 1), Application: text.session.Application,
 		Replay: Replay{
-			Session: statement.Session, Values: statement.Values, Params: normalized.Params,
-			TransactionAge: source.Start.Sub(statement.TransactionStart),
+			Session: statement.Session, Values: statement.Values, Params: text.Params,
+			TransactionAge: source.Start.Sub(statement.TransactionStart), Settings: settings,
 		},
+	}}
+	o := &c.observation
+	if reason == "" {
+		o.Rows, o.Measure, reason = d.count(ctx, statement, source)
 	}
+	if reason != "" {
+		o.Shape, o.Rows, o.Measure, o.Unexplained = statement.ShapeID(), max(source.Rows, 0), Uncounted, reason
+		return c, reason
+	}
+	c.query = statement.Query(&c.evaluations, d.Mask())
+	o.Shape, o.Unexplained = c.query.Shape, skip.LearnerPanic
 	return c, ""
 }
 
-// decodeNames returns the session with the names that its client set in UTF-8.
-func decodeNames(s *capture.Session) (*capture.Session, error) {
-	if s.ClientEncoding == "UTF8" {
-		return s, nil
-	}
-	var failure error
-	decode := func(name string) string {
-		name, err := value.DecoderFor(s.ClientEncoding)(name)
-		failure = cmp.Or(failure, err)
-		return name
-	}
-	decoded := *s
-	decoded.Role, decoded.SearchPath, decoded.TempTables = decode(s.Role), decode(s.SearchPath), nil
-	for _, name := range s.TempTables {
-		decoded.TempTables = append(decoded.TempTables, decode(name))
-	}
-	return &decoded, failure
+// parsedText is an execution's SQL and session, or the reason why they cannot be read.
+type parsedText struct {
+	parser.Normalized
+	shape   *parser.Shape
+	session *capture.Session
+	reason  skip.Reason
 }
 
-func sessionOf(s *capture.Session) probe.Session {
-	return probe.Session{
-		Scope:    catalog.Scope{User: s.User, Role: s.Role, SearchPath: s.SearchPath, SearchPathSet: s.SearchPathSet},
-		TimeZone: s.TimeZone, DateStyle: s.DateStyle, IntervalStyle: s.IntervalStyle,
+// read parses an execution, once in a delivery.
+func (d *delivery) read(source *capture.Statement) *parsedText {
+	key := textKey{source.Session, source.SQL}
+	if text := d.texts[key]; text != nil {
+		return text
+	}
+	text := &parsedText{reason: skip.Encoding}
+	sql, err := value.DecoderFor(source.Session.ClientEncoding)(source.SQL)
+	if err == nil {
+		text.session, err = decodeSession(source.Session)
+	}
+	if err == nil {
+		opts := parser.Options{BackslashQuotes: text.session.BackslashQuotes, MergeLists: true, HideKeys: d.opts.HideValues}
+		text.Normalized, text.shape, err = d.shapes.of(sql, opts)
+		text.reason = parseReason(err)
+	}
+	d.texts[key] = text
+	return text
+}
+
+type textKey struct {
+	session *capture.Session
+	sql     string
+}
+
+// uncountable returns what rules out a count before the catalog is asked.
+func uncountable(shape *parser.Shape, source *capture.Statement) skip.Reason {
+	switch {
+	case source.Cancelled:
+		return skip.Failed
+	case source.Skipped:
+		return skip.Write
+	default:
+		return skip.Reason(shape.Count.Why)
+	}
+}
+
+// takesData reports a statement that only writes what the client sent.
+func takesData(shape *parser.Shape) bool {
+	return shape.Writes && shape.ReadOnly.Empty() && shape.Count.Why != parser.CurrentOf
+}
+
+// resolve finds a statement's tables. A missing one is worth a word only if a count is lost by it.
+func (d *delivery) resolve(ctx context.Context, text *parsedText, counts bool) (*probe.Statement, skip.Reason) {
+	if slices.ContainsFunc(text.shape.Relations, func(name parser.Name) bool { return isTemporary(name, text.session) }) {
+		return nil, skip.TemporaryTable
+	}
+	db, session := d.cluster.Database(text.session.Database), sessionOf(text.session)
+	statement, err := probe.Resolve(ctx, db, text.shape, session, d.since(db))
+	if d.noteOffline(db, err) {
+		// What is cached still names the tables.
+		statement, err = probe.Resolve(ctx, db, text.shape, session, catalog.CachedOnly)
+	}
+	switch {
+	case err == nil:
+		return statement, ""
+	case !counts && errors.Is(err, catalog.ErrNoTable):
+		return nil, skip.UnknownTable
+	default:
+		return nil, d.catalogReason(db, err)
 	}
 }
 
 func parseReason(err error) skip.Reason {
 	switch {
+	case err == nil:
+		return ""
 	case errors.Is(err, parser.ErrTooDeep):
 		return skip.TooDeep
 	case errors.Is(err, parser.ErrTooLarge):
@@ -110,18 +145,25 @@ func parseReason(err error) skip.Reason {
 	}
 }
 
-func isTemporary(name parser.Name, session *capture.Session) bool {
-	return name.Schema == "pg_temp" || name.Schema == "" && slices.Contains(session.TempTables, name.Name)
-}
-
 // noteOffline reports whether err is a lost connection, and remembers it.
 func (d *delivery) noteOffline(db *catalog.Database, err error) bool {
 	lost, ok := errors.AsType[*catalog.ConnectError](err)
-	if ok && !errors.Is(err, context.Canceled) {
-		d.offline[db] = true
+	if !ok || errors.Is(err, context.Canceled) {
+		return ok
+	}
+	d.offline[db] = true
+	if lost.NoDatabase() {
+		// A client was just there, so it has been dropped.
+		d.trouble.forget(db.Name)
+		d.backlog.remove(func(t *turn) bool { return t.observation.Database == db.Name })
+	} else {
 		d.trouble.cannotConnect(lost, d.cluster.User())
 	}
-	return ok
+	return true
+}
+
+func (d *delivery) isOffline(db *catalog.Database) bool {
+	return d.offline[db] || (!d.batch.Awaited && d.trouble.backingOff(db.Name, d.cluster.Loaded()))
 }
 
 func (d *delivery) catalogReason(db *catalog.Database, err error) skip.Reason {
@@ -129,7 +171,7 @@ func (d *delivery) catalogReason(db *catalog.Database, err error) skip.Reason {
 	case errors.Is(err, catalog.ErrNoTable):
 		d.trouble.missingTable(db.Name, err)
 		return skip.UnknownTable
-	case d.noteOffline(db, err) || d.offline[db] || d.trouble.backingOff(db.Name):
+	case d.noteOffline(db, err) || d.offline[db] || d.trouble.backingOff(db.Name, d.cluster.Loaded()):
 		return skip.ObserverOffline
 	case errors.Is(err, catalog.ErrNotCached):
 		return skip.OverBudget

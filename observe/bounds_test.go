@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/rig"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/rig"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 

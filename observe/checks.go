@@ -5,11 +5,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pgfeedback/pgfeedback/internal/capture"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
-	"github.com/pgfeedback/pgfeedback/internal/skip"
-	"github.com/pgfeedback/pgfeedback/internal/value"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/value"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
+	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -21,12 +21,7 @@ func checkTables(statement *probe.Statement, source *capture.Statement) skip.Rea
 			return skip.SystemTable
 		case table.Temporary:
 			return skip.TemporaryTable
-		case table.RowSecurity:
-			return skip.RowSecurity
 		}
-	}
-	if statement.Shape.Command != parser.Select && statement.Source(0).Rules {
-		return skip.Rewritten
 	}
 	// The server names the tables that the result came from; a function may have
 	// changed the path or made a temporary table behind our back.
@@ -38,10 +33,23 @@ func checkTables(statement *probe.Statement, source *capture.Statement) skip.Rea
 	return ""
 }
 
+// checkRewriting finds the policies and rules that make the server run another statement.
+func checkRewriting(statement *probe.Statement) skip.Reason {
+	switch {
+	case slices.ContainsFunc(statement.Tables, func(t *catalog.Table) bool { return t.RowSecurity }):
+		return skip.RowSecurity
+	case statement.Shape.Command != parser.Select && statement.Source(0).Rules:
+		return skip.Rewritten
+	default:
+		return ""
+	}
+}
+
 // checkCalls finds users' aggregates and set-returning functions, which the
 // parser cannot tell from others.
-func (d *delivery) checkCalls(ctx context.Context, statement *probe.Statement) skip.Reason {
+func (d *delivery) checkCalls(ctx context.Context, statement *probe.Statement, source *capture.Statement) skip.Reason {
 	shape := statement.Shape
+	ungrouped := shape.Count.Meaning == parser.RowCount || shape.Count.Distinct
 	for _, ref := range shape.AggregateNames {
 		if _, column := statement.Column(ref); column == nil {
 			return skip.Reason(parser.Aggregate)
@@ -52,9 +60,36 @@ func (d *delivery) checkCalls(ctx context.Context, statement *probe.Statement) s
 		switch {
 		case err != nil:
 			return d.catalogReason(statement.DB, err)
+		case !function.Exists && source.Rows == 1 && ungrouped:
+			// It may be an aggregate that has been dropped since.
+			return skip.UnclearCount
 		case function.SetReturning:
 			return skip.Reason(parser.SetReturning)
-		case function.Aggregate && (shape.Count.Meaning == parser.RowCount || shape.Count.Distinct):
+		case function.Aggregate && ungrouped:
+			return skip.Reason(parser.Aggregate)
+		}
+	}
+	// An aggregate of the top level leaves one row at most.
+	if (ungrouped && source.Rows <= 1) || shape.Count.Meaning == parser.CountStar {
+		return d.checkInnerCalls(ctx, statement)
+	}
+	return ""
+}
+
+// checkInnerCalls finds the aggregates in subqueries that belong to the top level.
+func (d *delivery) checkInnerCalls(ctx context.Context, statement *probe.Statement) skip.Reason {
+	for _, call := range statement.Shape.InnerCalls {
+		isInner := func(column string) bool {
+			return slices.ContainsFunc(call.Relations, func(i int) bool { return statement.Tables[i].Column(column) != nil })
+		}
+		if slices.ContainsFunc(call.Columns, isInner) {
+			continue
+		}
+		function, err := statement.DB.Function(ctx, call.Name.Name, d.since(statement.DB))
+		if err != nil {
+			return d.catalogReason(statement.DB, err)
+		}
+		if function.Aggregate {
 			return skip.Reason(parser.Aggregate)
 		}
 	}
@@ -67,7 +102,7 @@ type tableName struct{ database, name string }
 // definedName returns the name whose meaning an event may have changed, if any.
 func definedName(event capture.Event) (tableName, bool) {
 	change := event.Change
-	if change == nil || change.Kind != capture.Emptied && (change.Kind != capture.Redefined || change.Table == "") {
+	if change == nil || (change.Kind != capture.Emptied && (change.Kind != capture.Redefined || change.Table == "")) {
 		return tableName{}, false
 	}
 	name, _ := value.DecoderFor(change.Session.ClientEncoding)(change.Table)

@@ -1,19 +1,32 @@
 package observe
 
 import (
+	"cmp"
+	"context"
 	"strconv"
 	"strings"
 
-	"github.com/pgfeedback/pgfeedback/internal/capture"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
-	"github.com/pgfeedback/pgfeedback/internal/skip"
-	"github.com/pgfeedback/pgfeedback/internal/value"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/value"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
+	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
-// count reads the result's size, undoing LIMIT and OFFSET where that is exact.
-func count(statement *probe.Statement, source *capture.Statement) (int64, Measure, skip.Reason) {
+// count works out what an execution's count measures, or why nobody can say.
+func (d *delivery) count(ctx context.Context, statement *probe.Statement, source *capture.Statement) (int64, Measure, skip.Reason) {
+	if source.Rows < 0 {
+		return 0, "", skip.UnclearCount
+	}
+	if reason := cmp.Or(checkRewriting(statement), d.checkCalls(ctx, statement, source)); reason != "" {
+		return 0, "", reason
+	}
+	return matchingRows(statement, source)
+}
+
+// matchingRows reads the result's size, undoing LIMIT and OFFSET where that is exact.
+func matchingRows(statement *probe.Statement, source *capture.Statement) (int64, Measure, skip.Reason) {
 	shape := statement.Shape
 	rows, cut := source.Rows, source.Unfinished || mayBeSpared(statement)
 	if shape.Count.Meaning == parser.CountStar {
@@ -25,7 +38,8 @@ func count(statement *probe.Statement, source *capture.Statement) (int64, Measur
 	}
 	limit, limitOK := wholeOperand(statement, shape.Limit, -1)
 	offset, offsetOK := wholeOperand(statement, shape.Offset, 0)
-	switch cut = cut || limit >= 0 && rows >= limit; {
+	cut = cut || (limit >= 0 && rows >= limit)
+	switch {
 	case !limitOK || !offsetOK:
 		return 0, "", skip.Reason(parser.UnclearLimit)
 	case rows == 0 && offset > 0:
@@ -57,7 +71,7 @@ func mayBeSpared(statement *probe.Statement) bool {
 	switch statement.Shape.Command {
 	case parser.Update:
 		target := statement.Source(0)
-		return target.BeforeUpdate || target.Kind == catalog.Partitioned && (target.BeforeDelete || target.BeforeInsert)
+		return target.BeforeUpdate || (target.Kind == catalog.Partitioned && (target.BeforeDelete || target.BeforeInsert))
 	case parser.Delete:
 		return statement.Source(0).BeforeDelete
 	default:

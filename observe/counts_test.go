@@ -5,13 +5,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/rig"
-	"github.com/pgfeedback/pgfeedback/internal/skip"
+	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/rig"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
-func TestMain(m *testing.M) { pgtest.Main(m) }
+func TestMain(m *testing.M) { pgtest.MainWithExample(m) }
 
 const itemsTable = `CREATE TABLE items AS SELECT i AS id, i % 10 AS kind, 'name' || i % 50 AS name FROM generate_series(1, 1000) i;
 	ALTER TABLE items ADD PRIMARY KEY (id); ANALYZE items`
@@ -151,7 +151,7 @@ func TestNamesResolveAsInTheClientsSession(t *testing.T) {
 	}
 }
 
-func TestSeveralDatabasesShareFewConnections(t *testing.T) {
+func TestSeveralDatabasesFractionFewConnections(t *testing.T) {
 	server := pgtest.Shared(t, pgtest.ChosenMajor())
 	first := pgtest.NewDatabase(t, server, itemsTable)
 	r := rig.Start(t, first, func(o *observe.Options) { o.Connections = 1 })
@@ -241,6 +241,31 @@ func TestPlannerIsNotAskedAboutAViewThatReadsTheSession(t *testing.T) {
 		conn.Run("TABLE " + view)
 		if o := only(t, r.Take()); o.Unexplained != want {
 			t.Errorf("%s: unexplained %q, want %q", view, o.Unexplained, want)
+		}
+	}
+}
+
+func TestAnAggregateIsNeverTakenForATableOfOneRow(t *testing.T) {
+	r := start(t, itemsTable, "CREATE TABLE other (n int)", "INSERT INTO other VALUES (1)")
+	conn := r.Connect()
+	create := func(name string) string { return "CREATE AGGREGATE " + name + "(int) (sfunc = int4pl, stype = int)" }
+	for _, c := range []struct {
+		statements []string
+		want       string
+	}{
+		{[]string{"BEGIN", create("g"), "SELECT g(id) FROM items"}, ""},
+		{[]string{"ROLLBACK"}, "skip uncommitted"},
+		{[]string{"BEGIN", create("g"), "SELECT g(id) FROM items", "COMMIT"}, "skip aggregate"},
+		{[]string{create("h") + "; SELECT h(id) FROM items; DROP AGGREGATE h(int)"}, "skip unclear_count"},
+		{[]string{create("pg_temp.k"), "SELECT pg_temp.k(id) FROM items"}, "skip aggregate"},
+		{[]string{"SELECT (SELECT max(items.id)) FROM items"}, "skip aggregate"},
+		{[]string{"SELECT (SELECT g(id) FROM other) FROM items"}, "skip aggregate"},
+		{[]string{"SELECT (SELECT n FROM other WHERE n < max(i.id)) FROM items i"}, "skip aggregate"},
+		{[]string{"SELECT 1 FROM items ORDER BY (SELECT sum(id))"}, "skip aggregate"},
+		{[]string{"SELECT (SELECT max(n + id) FROM other) FROM items WHERE id = 1"}, "1 exact public.other,public.items"},
+	} {
+		if got := outcome(r, conn, c.statements...); got != c.want {
+			t.Errorf("%q: got %q, want %q", c.statements, got, c.want)
 		}
 	}
 }

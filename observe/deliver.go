@@ -7,21 +7,23 @@ import (
 	"slices"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/capture"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
-	"github.com/pgfeedback/pgfeedback/internal/skip"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
+	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
 )
 
 // The budget's levels below which the observer does less, in order.
 const (
 	levelFreshCatalog = 0.8
-	levelExplainAll   = 0.25
-	levelExplainSome  = 0.15
-	levelExplainNew   = 0.05
-	// catalogLifetime is how old the catalog may be when the budget is short.
-	catalogLifetime = 10 * time.Second
+	levelExplainAll   = 0.35
+	// levelExplainSome leaves room for the advisor, which gives an Uncounted query its first EXPLAIN.
+	levelExplainSome = 0.25
+	// Once the backlog has brought it down to levelExplainNew, it rests until levelResume. A trickle
+	// of EXPLAINs would each find a new backend, whose empty caches cost more than the planning.
+	levelResume     = 0.19
+	levelExplainNew = 0.05
 )
 
 // delivery is the work on one batch.
@@ -30,11 +32,16 @@ type delivery struct {
 	batch   *capture.Batch
 	started time.Time
 	sampled bool
+	// catalogSince is how recent the catalog must be while there is budget.
+	catalogSince time.Time
 	// offline holds the databases that could not be reached during this batch.
 	offline map[*catalog.Database]bool
 	// definedLater counts the DDL that follows the event at hand.
 	definedLater map[tableName]int
-	tally        Coverage
+	// stuck holds the tables that are locked or slow to plan, so that each costs its timeout once.
+	stuck map[*catalog.Table]bool
+	texts map[textKey]*parsedText
+	tally Coverage
 }
 
 // item is an event on its way through a delivery: a candidate or a change.
@@ -43,42 +50,59 @@ type item struct {
 	change *tableChange
 }
 
-// candidate is an execution whose count has a meaning.
+// candidate is an execution of a query on users' tables.
 type candidate struct {
 	source      *capture.Statement
 	statement   *probe.Statement
 	query       model.Query
 	evaluations probe.Evaluations
 	observation Observation
-	settings    catalog.Settings
 	// superseded says that a table changed too much after the execution for the
 	// planner or the model to be asked about it now.
 	superseded bool
+	// asked says that the planner was asked, whatever came of it.
+	asked bool
 }
 
 // Deliver takes in one batch and returns once its observations are durable. A
 // batch that was delivered before is ignored.
+//
+// Deprecated: it serves the rest of pgfeedback, and its types are internal.
 func (o *Observer) Deliver(ctx context.Context, batch *capture.Batch) error {
 	if o.cluster == nil {
 		return ErrNoUpstream
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if len(batch.Events) == 0 && len(batch.Skips) == 0 || o.window.has(batch.Relay, batch.Sequence) {
+	empty := len(batch.Events) == 0 && len(batch.Skips) == 0
+	if (empty && len(o.backlog) == 0) || o.window.has(batch.Relay, batch.Sequence) {
 		return nil
 	}
 	if err := o.store.CheckRoom(); err != nil {
 		o.trouble.storeResult(err)
 		return err
 	}
-	d := &delivery{Observer: o, batch: batch, started: time.Now(), offline: map[*catalog.Database]bool{}, tally: newCoverage()}
-	d.sampled = batch.Skips[skip.Sampled] > 0
-	d.tally.Skipped.Merge(batch.Skips)
+	d := o.newDelivery(batch)
 	observations := d.observe(ctx)
-	if err := ctx.Err(); err != nil {
-		return err
+	if ctx.Err() != nil || (empty && len(observations) == 0) {
+		return ctx.Err()
 	}
-	err := o.window.append(observations, o.Storable, batch.Relay, batch.Sequence, d.tally)
+	return o.commit(observations, batch.Relay, batch.Sequence, d.tally)
+}
+
+func (o *Observer) newDelivery(batch *capture.Batch) *delivery {
+	d := &delivery{
+		Observer: o, batch: batch, started: time.Now(), sampled: batch.Skips[skip.Sampled] > 0, tally: newCoverage(),
+		offline: map[*catalog.Database]bool{}, stuck: map[*catalog.Table]bool{}, texts: map[textKey]*parsedText{},
+	}
+	d.tally.Skipped.Merge(batch.Skips)
+	d.catalogSince = d.started.Add(-d.catalogAge())
+	return d
+}
+
+// commit stores a batch's observations, and shows them to the followers.
+func (o *Observer) commit(observations []Observation, relay string, sequence uint64, tally Coverage) error {
+	err := o.window.append(observations, o.Storable, relay, sequence, tally)
 	o.trouble.storeResult(err)
 	if err != nil {
 		return err
@@ -92,42 +116,46 @@ func (o *Observer) Deliver(ctx context.Context, batch *capture.Batch) error {
 
 func (d *delivery) observe(ctx context.Context) []Observation {
 	items := d.admitAll(ctx)
-	markSuperseded(items)
-	var candidates []*candidate
+	outdated := markSuperseded(items)
+	d.backlog.remove(func(t *turn) bool {
+		return slices.ContainsFunc(t.tables, func(p plannedTable) bool { return outdated[tableKey{t.observation.Database, p.oid}] })
+	})
+	var candidates, counted []*candidate
 	for _, it := range items {
 		if it.candidate != nil {
 			candidates = append(candidates, it.candidate)
 		}
+		if it.candidate != nil && it.observation.Measure != Uncounted {
+			counted = append(counted, it.candidate)
+		}
 	}
+	var observations []Observation
 	_ = d.guard(func() error {
-		d.explain(ctx, candidates)
+		defer d.tidyBacklog()
+		d.enqueue(counted)
+		observations = d.takeTurns(ctx)
+		d.explainOthers(ctx, counted)
 		d.findGenericPlans(ctx, candidates)
 		return nil
 	})
 	if ctx.Err() != nil {
 		return nil
 	}
-	observations := make([]Observation, 0, len(candidates))
+	observations = slices.Grow(observations, len(candidates))
 	for _, it := range items {
 		_ = d.guard(func() error { d.learn(it); return nil })
-		if it.candidate == nil {
-			continue
-		}
-		observations = append(observations, it.observation)
-		d.tally.Observed++
-		if reason := it.observation.Unexplained; reason != "" {
-			d.tally.Unexplained[reason]++
+		if it.candidate != nil {
+			observations = append(observations, it.observation)
+			d.tally.add(&it.observation)
 		}
 	}
 	return observations
 }
 
 func (d *delivery) admitAll(ctx context.Context) []item {
+	_ = d.guard(func() error { d.readCatalog(ctx); return nil })
 	d.definedLater = map[tableName]int{}
 	for _, event := range d.batch.Events {
-		if event.Change != nil && event.Change.Kind >= capture.Emptied {
-			d.cluster.Database(event.Change.Session.Database).Invalidate()
-		}
 		if name, ok := definedName(event); ok {
 			d.definedLater[name]++
 		}
@@ -149,24 +177,12 @@ func (d *delivery) admitAll(ctx context.Context) []item {
 		})
 		if it.candidate != nil || it.change != nil {
 			items = append(items, it)
-		} else if event.Statement != nil {
+		}
+		if event.Counted() && reason != "" {
 			d.tally.Skipped[reason]++
 		}
 	}
 	return items
-}
-
-// since is how recent the catalog must be for this batch.
-func (d *delivery) since(db *catalog.Database) time.Time {
-	level := d.cluster.Budget.Level()
-	switch {
-	case d.offline[db] || !d.batch.Awaited && (level < 0 || d.trouble.backingOff(db.Name)):
-		return catalog.CachedOnly
-	case d.batch.Awaited || level > levelFreshCatalog && !d.sampled:
-		return d.started
-	default:
-		return d.started.Add(-catalogLifetime)
-	}
 }
 
 func (d *delivery) learn(it item) {
@@ -174,21 +190,21 @@ func (d *delivery) learn(it item) {
 		it.change.apply(d.models.of(it.change.database))
 		return
 	}
-	if it.superseded || len(it.evaluations.Pending) > 0 && it.query.Opaque || !d.worthTeaching(it.candidate) {
+	if it.observation.Measure == Uncounted || it.superseded || (len(it.evaluations.Pending) > 0 && it.query.Opaque) || !d.worthLearning(it.candidate) {
 		return
 	}
-	learner := d.models.of(it.statement.DB.Name)
-	learner.know(it.statement.Tables...)
+	databaseModel := d.models.of(it.statement.DB.Name)
+	databaseModel.know(it.statement.Tables...)
 	observation := &it.observation
 	feedback := model.Feedback{
 		Query: it.query, Rows: float64(observation.Rows), AtLeast: observation.Measure == AtLeast,
-		Duration: observation.Duration, At: observation.Time,
+		Duration: observation.Duration, At: observation.Time, Sampled: observation.Weight > 1,
 	}
 	if observation.Explained() {
 		feedback.Planner = max(observation.PlannerRows, 1)
 	}
-	estimate := learner.Learn(feedback)
-	observation.LearnedRows, observation.Source = estimate.Rows, estimate.Source
+	estimate := databaseModel.Learn(feedback)
+	observation.LearnedRows, observation.Source = float64(estimate.Rows), estimate.Source
 }
 
 // guard turns a panic into a reported problem, so that one statement cannot end
@@ -203,13 +219,21 @@ func (o *Observer) guard(work func() error) (err error) {
 	return work()
 }
 
+type tableKey struct {
+	database string
+	oid      uint32
+}
+
+// isLargeChange reports whether so many rows more or fewer make the planner think otherwise of a table.
+func isLargeChange(rows, tableRows float64) bool {
+	const fewRows = 100
+	return rows > max(tableRows/2, fewRows)
+}
+
 // markSuperseded finds the executions after which, in the same batch, a table was
 // emptied, analyzed or much enlarged: the planner no longer thinks what it thought.
-func markSuperseded(items []item) {
-	type tableKey struct {
-		database string
-		oid      uint32
-	}
+// It returns those tables.
+func markSuperseded(items []item) map[tableKey]bool {
 	inserted, outdated := map[tableKey]float64{}, map[tableKey]bool{}
 	for _, it := range slices.Backward(items) {
 		if change := it.change; change != nil {
@@ -218,11 +242,12 @@ func markSuperseded(items []item) {
 				inserted[key] += change.rows
 			}
 			outdated[key] = outdated[key] || change.kind == capture.Emptied || change.kind == capture.Analyzed ||
-				inserted[key] > max(change.table.PlannerRows/2, 100)
+				isLargeChange(inserted[key], change.table.PlannerRows)
 			continue
 		}
 		it.superseded = len(outdated) > 0 && slices.ContainsFunc(it.statement.Tables, func(t *catalog.Table) bool {
 			return outdated[tableKey{it.statement.DB.Name, t.OID}]
 		})
 	}
+	return outdated
 }

@@ -6,9 +6,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -16,7 +17,7 @@ import (
 type Estimate struct {
 	PlannerRows float64 `json:"planner_rows"`
 	LearnedRows float64 `json:"learned_rows"`
-	// Source names what LearnedRows rests on, and Support counts the feedbacks behind it.
+	// Source names what LearnedRows rests on, and Support counts the observations behind it.
 	Source  model.Source `json:"source"`
 	Support int          `json:"support"`
 }
@@ -44,29 +45,26 @@ func (e *Estimator) Estimate(ctx context.Context, sql string) (Estimate, error) 
 	if err != nil {
 		return Estimate{}, err
 	}
-	settings, err := statement.Vet(ctx, time.Now().Add(-hazardLifetime))
-	if err != nil {
-		return Estimate{}, fmt.Errorf("not planned: %w", err)
-	}
 	var evaluations probe.Evaluations
 	query := statement.Query(&evaluations, e.observer.Mask())
-	results, err := statement.DB.Run(ctx, settings, append([]string{catalog.Explain(statement.SQL())}, evaluations.Pending...)...)
+	results, err := statement.DB.Do(ctx, append([]vet.Statement{statement.Estimate()}, statement.Evaluate(&evaluations)...)...)
 	if err != nil {
 		return Estimate{}, err
 	}
-	plan, err := results[0].Plan()
+	plan, err := results[0].Explained()
 	if err != nil {
-		return Estimate{}, err
+		return Estimate{}, fmt.Errorf("not planned: %w", err)
 	}
 	if len(evaluations.Pending) > 0 {
 		evaluations.Settle(results[1:])
 		query = statement.Query(&evaluations, e.observer.Mask())
 	}
-	learned := e.observer.Model(e.Database, statement.Tables...).Estimate(query, max(plan.Rows, 1))
+	learned := e.observer.Model(e.Database, statement.Tables...).Estimate(query, max(plan.Root.Rows, 1))
+	rows := float64(learned.Rows)
 	if learned.Source == model.FromPlanner {
-		learned.Rows = plan.Rows
+		rows = plan.Root.Rows
 	}
-	return Estimate{PlannerRows: plan.Rows, LearnedRows: learned.Rows, Source: learned.Source, Support: learned.Support}, nil
+	return Estimate{PlannerRows: plan.Root.Rows, LearnedRows: rows, Source: learned.Source, Support: learned.Support}, nil
 }
 
 func (e *Estimator) bind(ctx context.Context, sql string) (*probe.Statement, error) {
@@ -74,7 +72,7 @@ func (e *Estimator) bind(ctx context.Context, sql string) (*probe.Statement, err
 	if err != nil {
 		return nil, err
 	}
-	normalized, shape, err := e.observer.shapes.of(sql, parser.Options{})
+	normalized, shape, err := e.observer.shapes.of(sql, parser.Options{HideKeys: e.observer.opts.HideValues})
 	switch {
 	case err != nil:
 		return nil, err

@@ -5,11 +5,11 @@ import (
 	"fmt"
 	"log"
 	"log/slog"
+	"net"
 	"os"
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
 	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/proxy"
 )
@@ -24,12 +24,10 @@ func must[T any](value T, err error) T {
 func Example() {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
-	postgres := must(pgserver.Start(ctx, pgserver.Options{})) // any server will do
-	defer postgres.Close()
 	dataDir := must(os.MkdirTemp("", "example"))
 	defer os.RemoveAll(dataDir)
 
-	opts := observe.DefaultOptions(postgres.URL("postgres"), dataDir)
+	opts := observe.DefaultOptions(os.Getenv("DATABASE_URL"), dataDir)
 	opts.Logger = slog.New(slog.DiscardHandler)
 	observer := must(observe.Open(opts))
 	defer observer.Close()
@@ -39,7 +37,10 @@ func Example() {
 	go func() { _ = relay.Serve(listener) }()
 	defer func() { _ = relay.Shutdown(ctx) }()
 
-	app := must(pgx.Connect(ctx, pgserver.URL(listener.Addr().String(), "postgres", postgres.Password, "postgres")))
+	config := must(pgx.ParseConfig(opts.Upstream))
+	config.Host, config.Port = "127.0.0.1", uint16(listener.Addr().(*net.TCPAddr).Port)
+	config.TLSConfig, config.Fallbacks = nil, nil
+	app := must(pgx.ConnectConfig(ctx, config))
 	must(app.Exec(ctx, "CREATE TABLE pairs AS SELECT i % 10 AS a, i % 10 AS b FROM generate_series(1, 1000) i; ANALYZE pairs"))
 	must(app.Exec(ctx, "SELECT * FROM pairs WHERE a = 1 AND b = 1"))
 	if err := wait(ctx); err != nil {

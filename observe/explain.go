@@ -1,64 +1,79 @@
 package observe
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"math"
 	"slices"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
-	"github.com/pgfeedback/pgfeedback/internal/skip"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
+	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
 )
 
 const (
 	// explainsPerRound is how many are sent between two looks at the budget.
-	explainsPerRound = 64
-	// lookupInterval spaces the EXPLAINs of a lookup by unique key.
+	explainsPerRound = 32
+	// lookupInterval spaces the EXPLAINs of a lookup by unique key, which only spare budget goes to.
 	lookupInterval = time.Minute
 	// rationedInterval spaces those of any one shape when the budget is short.
 	rationedInterval = time.Second
-	// hazardLifetime bounds the time in which a client could slip a function in
-	// between the check and the EXPLAIN.
-	hazardLifetime = 100 * time.Millisecond
+	// notableDuration is the least that an execution must take to be due for being slow.
+	notableDuration = 10 * time.Millisecond
 )
 
-// explain gets the planner's estimate for as many candidates as the budget allows.
-func (d *delivery) explain(ctx context.Context, candidates []*candidate) {
-	// A table that is locked, or slow to plan, costs its timeout once a batch.
-	stuck := map[*catalog.Table]bool{}
+// magnitude is a bit for the number of digits of a row count.
+func magnitude(rows int64) uint32 { return 1 << int(math.Log10(float64(rows+1))) }
+
+// isDue reports an execution unlike those that were explained: by its rows, or for being twice as slow.
+func (s *shapePlans) isDue(o *Observation) bool {
+	return s.magnitudes&magnitude(o.Rows) == 0 || o.Duration > max(2*s.slowest, notableDuration)
+}
+
+// settle notes an execution that the planner was asked about.
+func (s *shapePlans) settle(o *Observation) {
+	s.magnitudes |= magnitude(o.Rows)
+	s.slowest = max(s.slowest, o.Duration)
+}
+
+// explainOthers spends what the backlog has left on the other executions, the slowest first.
+func (d *delivery) explainOthers(ctx context.Context, candidates []*candidate) {
+	others := slices.DeleteFunc(slices.Clone(candidates), func(c *candidate) bool { return c.asked })
+	slices.SortStableFunc(others, func(a, b *candidate) int { return cmp.Compare(b.observation.Duration, a.observation.Duration) })
 	var round []*candidate
-	for i, c := range candidates {
-		if c.observation.Unexplained = d.ration(c, stuck); c.observation.Unexplained == "" {
+	for i, c := range others {
+		c.observation.Unexplained = d.ration(c)
+		if c.observation.Unexplained == "" {
 			c.observation.Unexplained = skip.LearnerPanic
 			round = append(round, c)
 		}
-		if len(round) == explainsPerRound || i == len(candidates)-1 {
-			d.explainRound(ctx, round, stuck)
+		if len(round) == explainsPerRound || i == len(others)-1 {
+			d.explainRound(ctx, round)
 			round = nil
 		}
 	}
 }
 
 // ration returns why a candidate is not explained, or "" if it is.
-func (d *delivery) ration(c *candidate, stuck map[*catalog.Table]bool) skip.Reason {
-	db := c.statement.DB
-	shape := d.plans.shape(c.query.Shape)
+func (d *delivery) ration(c *candidate) skip.Reason {
+	shape := d.plans.shape(c.observation.Shape)
 	idle := d.started.Sub(shape.explained)
 	level := d.cluster.Budget.Level()
 	switch {
 	case c.superseded:
 		return skip.TableChanged
-	case idle < lookupInterval && c.statement.UniqueLookup(c.query):
+	case (idle < lookupInterval || (level < levelFreshCatalog && !d.batch.Awaited)) && c.statement.UniqueLookup(c.query):
 		return skip.UniqueLookup
-	case d.offline[db] || !d.batch.Awaited && d.trouble.backingOff(db.Name):
+	case d.isOffline(c.statement.DB):
 		return skip.ObserverOffline
-	case slices.ContainsFunc(c.statement.Tables, func(t *catalog.Table) bool { return stuck[t] }):
+	case d.isStuck(c.statement):
 		return skip.ExplainFailed
 	case d.batch.Awaited,
 		level > levelExplainAll && c.observation.Weight == 1,
-		level > levelExplainSome && idle >= rationedInterval,
-		level > levelExplainNew && shape.explained.IsZero():
+		level > levelExplainSome && idle >= rationedInterval:
 		shape.explained = d.started
 		return ""
 	default:
@@ -66,83 +81,100 @@ func (d *delivery) ration(c *candidate, stuck map[*catalog.Table]bool) skip.Reas
 	}
 }
 
-// sideCall is the statements of one round that share a database and settings.
+func (d *delivery) isStuck(statement *probe.Statement) bool {
+	return slices.ContainsFunc(statement.Tables, func(t *catalog.Table) bool { return d.stuck[t] })
+}
+
+// sideCall is the statements of one round that share a database.
 type sideCall struct {
 	db         *catalog.Database
-	settings   catalog.Settings
-	statements []string
+	statements []vet.Statement
 	candidates []*candidate
 	// first[i] is where the statements of candidates[i] start: its EXPLAIN, then
 	// its pending evaluations.
 	first []int
+	// asked lets executions with the same values share an EXPLAIN.
+	asked map[textKey]int
 }
 
-func (d *delivery) explainRound(ctx context.Context, round []*candidate, stuck map[*catalog.Table]bool) {
+func (d *delivery) explainRound(ctx context.Context, round []*candidate) {
 	var calls []*sideCall
-	hazardsSince := time.Now().Add(-hazardLifetime)
 	for _, c := range round {
 		db := c.statement.DB
-		var err error
+		c.asked = true
 		if d.offline[db] {
 			c.observation.Unexplained = skip.ObserverOffline
 			continue
 		}
-		if c.settings, err = c.statement.Vet(ctx, hazardsSince); err != nil {
-			c.observation.Unexplained = d.explainReason(c, err)
-			continue
-		}
-		i := slices.IndexFunc(calls, func(call *sideCall) bool { return call.db == db && call.settings == c.settings })
+		i := slices.IndexFunc(calls, func(call *sideCall) bool { return call.db == db })
 		if i < 0 {
-			i, calls = len(calls), append(calls, &sideCall{db: db, settings: c.settings})
+			i = len(calls)
+			calls = append(calls, &sideCall{db: db, asked: map[textKey]int{}})
 		}
 		calls[i].add(c)
 	}
 	for _, call := range calls {
-		results, err := call.db.Run(ctx, call.settings, call.statements...)
+		results, err := call.db.Do(ctx, call.statements...)
 		for i, c := range call.candidates {
 			if err != nil {
 				c.observation.Unexplained = d.explainReason(c, err)
 			} else {
-				d.takeResults(c, results[call.first[i]:], stuck)
+				d.takeResults(c, results[call.first[i]:])
 			}
 		}
 	}
 }
 
 func (call *sideCall) add(c *candidate) {
-	explain := catalog.Explain(c.statement.SQL())
-	first := slices.Index(call.statements, explain)
-	if first < 0 || len(c.evaluations.Pending) > 0 {
-		first = len(call.statements)
-		call.statements = append(append(call.statements, explain), c.evaluations.Pending...)
+	var key textKey
+	if c.source != nil && len(c.evaluations.Pending) == 0 {
+		key = textKey{c.source.Session, c.statement.SQL()}
 	}
-	call.candidates, call.first = append(call.candidates, c), append(call.first, first)
+	first, shared := call.asked[key]
+	if !shared {
+		first = len(call.statements)
+		call.statements = append(call.statements, c.statement.Estimate())
+		call.statements = append(call.statements, c.statement.Evaluate(&c.evaluations)...)
+	}
+	if key.session != nil && call.statements[first].Err() == nil {
+		call.asked[key] = first
+	}
+	call.candidates = append(call.candidates, c)
+	call.first = append(call.first, first)
 }
 
-func (d *delivery) takeResults(c *candidate, results []catalog.Result, stuck map[*catalog.Table]bool) {
+func (d *delivery) takeResults(c *candidate, results []catalog.Result) {
 	if pending := len(c.evaluations.Pending); pending > 0 {
 		c.evaluations.Settle(results[1 : 1+pending])
 		c.query = c.statement.Query(&c.evaluations, d.Mask())
 		c.evaluations = probe.Evaluations{}
 	}
-	plan, err := results[0].Plan()
+	plan, err := results[0].Explained()
 	if err != nil {
 		c.observation.Unexplained = d.explainReason(c, err)
 		if catalog.TimedOut(err) {
 			for _, table := range c.statement.Tables {
-				stuck[table] = true
+				d.stuck[table] = true
 			}
 		}
 		return
 	}
-	c.observation.PlannerRows, c.observation.Unexplained = plan.Rows, ""
+	c.observation.PlannerRows = plan.Root.Rows
+	c.observation.Unexplained = ""
+	shape := d.plans.shape(c.observation.Shape)
+	shape.explained = d.started
+	shape.settle(&c.observation)
 	d.trouble.explained(c.statement)
 }
 
 func (d *delivery) explainReason(c *candidate, err error) skip.Reason {
+	login, loginFailed := errors.AsType[*catalog.LoginError](err)
 	switch {
 	case d.noteOffline(c.statement.DB, err):
 		return skip.ObserverOffline
+	case loginFailed:
+		d.trouble.cannotLogIn(c.statement.DB.Name, login)
+		return skip.NoPrivilege
 	case errors.Is(err, probe.ErrClientCode):
 		return skip.ClientCode
 	case errors.Is(err, probe.ErrSessionState):

@@ -17,7 +17,8 @@ type Fleet struct {
 	LagSeconds float64 `json:"lag_seconds"`
 	// ExpiredBatches passed the stream's limits unread. UnreadableBatches were of
 	// another format or damaged, the last as UnreadableCause says. Both count from
-	// the learner's start.
+	// the learner's start. A batch that expires after the broker has handed it to a
+	// learner that stopped is not counted.
 	ExpiredBatches    uint64 `json:"expired_batches"`
 	UnreadableBatches uint64 `json:"unreadable_batches"`
 	UnreadableCause   string `json:"unreadable_cause,omitempty"`

@@ -31,6 +31,7 @@ func (o *Observer) Forget(selection Selection) (int, error) {
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	o.backlog.remove(func(t *turn) bool { return selection.Covers(t.observation.Database, t.observation.Tables...) })
 	removed, err := o.window.remove(func(observation Observation) bool {
 		return selection.Covers(observation.Database, observation.Tables...)
 	})

@@ -8,9 +8,9 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
-	"github.com/pgfeedback/pgfeedback/internal/value"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 )
 
 const (
@@ -21,6 +21,9 @@ const (
 	genericQError = 2
 	// choicesPerShape bounds the checks in one batch; the worst go first.
 	choicesPerShape = 8
+	// choiceLifetime is how long one session's choice stands for the others of a query
+	// whose row count is not in doubt.
+	choiceLifetime = 10 * time.Minute
 )
 
 // planMemory is what the observer remembers between batches to ration its
@@ -32,9 +35,17 @@ type planMemory struct {
 }
 
 type shapePlans struct {
-	explained   time.Time
+	explained time.Time
+	// magnitudes and slowest describe the executions that the planner was asked about.
+	magnitudes uint32
+	slowest    time.Duration
+
 	genericRows float64
 	genericRead time.Time
+	// generic is the server's choice when it was last checked, at chosen, for an execution of chosenFor.
+	generic   bool
+	chosen    time.Time
+	chosenFor time.Duration
 }
 
 type preparedKey struct {
@@ -86,8 +97,8 @@ func (m *planMemory) remember(key preparedKey, values []value.Value) (*preparedR
 	return runs, earlier
 }
 
-// suspect is an execution that a generic plan would have misjudged.
-type suspect struct {
+// preparedRun is an execution for which the server may have used a generic plan.
+type preparedRun struct {
 	*candidate
 	mode        string
 	runs        *preparedRuns
@@ -95,76 +106,132 @@ type suspect struct {
 	genericRows float64
 }
 
-func (s suspect) qError() float64 { return model.QError(s.genericRows, float64(s.observation.Rows)) }
+func (s preparedRun) qError() float64 {
+	return model.QError(s.genericRows, float64(s.observation.Rows))
+}
 
-// findGenericPlans marks the executions that ran a generic plan where a plan for
-// their values would have been a different one.
+// isCustom reports that the server is known to have planned the run for its values.
+func (s preparedRun) isCustom() bool {
+	return s.mode == probe.AutoPlan && !s.runs.generic && s.runs.customAt >= len(s.earlier) && s.runs.customAt > 0
+}
+
+// findGenericPlans marks the executions that ran a generic plan. The suspects, whose row count
+// that plan misestimates, are checked first; of the others, the slowest of each query.
 func (d *delivery) findGenericPlans(ctx context.Context, candidates []*candidate) {
-	var suspects []suspect
+	var suspects, others []preparedRun
 	for _, c := range candidates {
-		if s, ok := d.suspect(ctx, c); ok {
-			c.observation.PlanUnknown = true
+		s, ok := d.preparedRun(c)
+		if !ok {
+			continue
+		}
+		s.genericRows = d.genericRows(ctx, s)
+		if s.isSuspect() {
+			c.observation.PlanUnknown = !s.isCustom()
 			suspects = append(suspects, s)
+		} else {
+			others = append(others, s)
 		}
 	}
-	slices.SortStableFunc(suspects, func(a, b suspect) int { return cmp.Compare(b.qError(), a.qError()) })
+	mayCheck := func() bool { return d.batch.Awaited || d.cluster.Budget.Level() > levelExplainSome }
+	slices.SortStableFunc(suspects, func(a, b preparedRun) int { return cmp.Compare(b.qError(), a.qError()) })
 	checked := map[uint64]int{}
 	for _, s := range suspects {
-		if s.mode == probe.AutoPlan && !s.runs.generic && s.runs.customAt >= len(s.earlier) && s.runs.customAt > 0 {
+		if s.isCustom() {
 			s.observation.PlanUnknown = false
-		} else if checked[s.query.Shape] < choicesPerShape && (d.batch.Awaited || d.cluster.Budget.Level() > levelExplainSome) {
-			checked[s.query.Shape]++
+		} else if checked[s.observation.Shape] < choicesPerShape && mayCheck() {
+			checked[s.observation.Shape]++
 			d.checkChoice(ctx, s)
 		}
 	}
-}
-
-func (d *delivery) suspect(ctx context.Context, c *candidate) (suspect, bool) {
-	params := c.observation.Replay.Params
-	if c.source.Prepared == 0 || params == 0 || c.statement.UniqueLookup(c.query) {
-		return suspect{}, false
-	}
-	s := suspect{candidate: c, mode: cmp.Or(c.source.Session.PlanCacheMode, c.statement.Path.PlanCacheMode)}
-	s.runs, s.earlier = d.plans.remember(preparedKey{d.batch.Relay, c.source.Prepared}, c.statement.Values[:params])
-	if !c.observation.Explained() || s.mode != probe.GenericPlan && (s.mode != probe.AutoPlan || c.source.Run <= probe.CustomRuns) {
-		return suspect{}, false
-	}
-	shape := d.plans.shape(c.query.Shape)
-	if shape.genericRead.Before(d.since(c.statement.DB)) {
-		shape.genericRead = time.Now()
-		// A failure leaves 0, which makes no suspects until the next reading.
-		shape.genericRows = 0
-		if settings, err := c.statement.Vet(ctx, time.Now().Add(-hazardLifetime)); err == nil {
-			shape.genericRows, _ = c.statement.GenericRows(ctx, settings, params)
+	slices.SortStableFunc(others, func(a, b preparedRun) int { return cmp.Compare(b.observation.Duration, a.observation.Duration) })
+	for _, s := range others {
+		shape := d.plans.shape(s.observation.Shape)
+		due := d.started.Sub(shape.chosen) > choiceLifetime || s.observation.Duration > max(2*shape.chosenFor, notableDuration)
+		if due && s.mode == probe.AutoPlan && !s.runs.generic && !s.isCustom() && mayCheck() {
+			d.checkChoice(ctx, s)
 		}
 	}
-	s.genericRows = shape.genericRows
-	provable := c.observation.Measure != AtLeast || s.genericRows < float64(c.observation.Rows)
-	return s, s.genericRows > 0 && provable && s.qError() >= genericQError &&
-		model.QError(s.genericRows, c.observation.PlannerRows) >= genericQError
+	for _, s := range slices.Concat(suspects, others) {
+		generic := s.runs.generic || d.plans.shape(s.observation.Shape).generic
+		s.observation.Replay.Generic = s.mode == probe.GenericPlan || (generic && !s.isCustom() && s.runs.customAt < len(s.earlier))
+		s.observation.Replay.DefaultMode = s.observation.Replay.Generic && s.source.Session.PlanCacheMode == ""
+	}
 }
 
-func (d *delivery) checkChoice(ctx context.Context, s suspect) {
-	if s.mode == probe.AutoPlan && len(s.earlier) < probe.CustomRuns {
+// preparedRun remembers a run of a prepared statement, and reports whether its plan may be generic.
+func (d *delivery) preparedRun(c *candidate) (preparedRun, bool) {
+	params := c.observation.Replay.Params
+	if c.source.Prepared == 0 || params == 0 || (c.observation.Measure != Uncounted && c.statement.UniqueLookup(c.query)) {
+		return preparedRun{}, false
+	}
+	s := preparedRun{candidate: c, mode: cmp.Or(c.source.Session.PlanCacheMode, c.statement.Path.PlanCacheMode)}
+	s.runs, s.earlier = d.plans.remember(preparedKey{d.batch.Relay, c.source.Prepared}, c.statement.Values[:params])
+	tooEarly := s.mode == probe.AutoPlan && c.source.Run <= probe.CustomRuns
+	c.observation.PlanUnknown = tooEarly
+	return s, s.mode == probe.GenericPlan || (s.mode == probe.AutoPlan && !tooEarly)
+}
+
+// genericRows is the generic plan's estimate for an explained execution, or else 0.
+func (d *delivery) genericRows(ctx context.Context, s preparedRun) float64 {
+	if !s.observation.Explained() {
+		return 0
+	}
+	shape := d.plans.shape(s.observation.Shape)
+	if shape.genericRead.Before(d.since(s.statement.DB)) {
+		shape.genericRead = time.Now()
+		// A failure leaves 0, which makes no suspects until the next reading.
+		shape.genericRows, _ = s.statement.GenericEstimate(ctx, s.observation.Replay.Params)
+	}
+	return shape.genericRows
+}
+
+func (s preparedRun) isSuspect() bool {
+	provable := s.observation.Measure != AtLeast || s.genericRows < float64(s.observation.Rows)
+	return s.genericRows > 0 && provable && s.qError() >= genericQError &&
+		model.QError(s.genericRows, s.observation.PlannerRows) >= genericQError
+}
+
+// checkChoice lets the server repeat its decision.
+func (d *delivery) checkChoice(ctx context.Context, s preparedRun) {
+	if (s.mode == probe.AutoPlan && len(s.earlier) < probe.CustomRuns) || d.isOffline(s.statement.DB) || d.isStuck(s.statement) {
+		return
+	}
+	if s.observation.PlanUnknown && !d.modeStands(ctx, s) {
 		return
 	}
 	mode, history := s.mode, s.earlier
-	if mode == probe.GenericPlan || s.runs.generic && len(history) == probe.MaxHistory {
+	if mode == probe.GenericPlan || (s.runs.generic && len(history) == probe.MaxHistory) {
 		mode, history = probe.GenericPlan, nil
 	}
-	choice, err := s.statement.Choice(ctx, mode, s.observation.Replay.Params, history, time.Now().Add(-hazardLifetime))
+	shape := d.plans.shape(s.observation.Shape)
+	shape.chosen = d.started
+	shape.chosenFor = max(shape.chosenFor, s.observation.Duration)
+	choice, err := s.statement.Choose(ctx, mode, s.observation.Replay.Params, history)
 	if err != nil {
 		d.noteOffline(s.statement.DB, err)
 		return
 	}
-	s.observation.PlanUnknown = false
-	switch {
-	case choice.Generic && choice.Differs:
+	if s.observation.PlanUnknown && choice.Generic && choice.Differs {
 		s.observation.GenericRows = s.genericRows
-		fallthrough
-	case choice.Generic:
-		s.runs.generic = s.runs.generic || s.mode == probe.AutoPlan
-	default:
+	}
+	s.observation.PlanUnknown = false
+	if s.mode != probe.AutoPlan {
+		return
+	}
+	shape.generic = choice.Generic
+	if choice.Generic {
+		s.runs.generic = true
+	} else {
 		s.runs.customAt = max(s.runs.customAt, len(s.earlier))
 	}
+}
+
+// modeStands reads the role's plan_cache_mode again. Changing it is the fix for a generic plan,
+// so a cached one would bring a finding back just after it was fixed.
+func (d *delivery) modeStands(ctx context.Context, s preparedRun) bool {
+	if s.source.Session.PlanCacheMode != "" {
+		return true
+	}
+	path, err := s.statement.DB.Path(ctx, sessionOf(s.source.Session).Scope, d.started)
+	return err == nil && path.PlanCacheMode == s.mode
 }

@@ -3,7 +3,7 @@ package observe_test
 import (
 	"testing"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 func TestGenericPlansAreSeenExactlyWhenTheServerUsesThem(t *testing.T) {
@@ -35,7 +35,8 @@ func TestGenericPlansAreSeenExactlyWhenTheServerUsesThem(t *testing.T) {
 				t.Fatalf("%s: the case is wrong: the server used a generic plan: %t", c.name, used)
 			}
 		}
-		if (last.GenericRows > 0) != c.wantGeneric || last.GenericRows > 200 || last.PlannerRows < 15000 || last.PlanUnknown {
+		tooEarly := c.mode == "auto" && len(c.tenants) <= 5
+		if (last.GenericRows > 0) != c.wantGeneric || last.GenericRows > 200 || last.PlannerRows < 15000 || last.PlanUnknown != tooEarly {
 			t.Errorf("%s: got generic %v, custom %v, unknown %t", c.name, last.GenericRows, last.PlannerRows, last.PlanUnknown)
 		}
 	}

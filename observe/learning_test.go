@@ -4,11 +4,10 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/rig"
-	"github.com/pgfeedback/pgfeedback/internal/skip"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/rig"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -68,17 +67,15 @@ func TestTextUUIDsAndEnumsAreLearned(t *testing.T) {
 
 func TestFeedbackBeyondTheExplainBudgetIsStillLearned(t *testing.T) {
 	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), staleEvents)
-	r := rig.Start(t, db, func(o *observe.Options) { o.Budget = 0.01 })
-	// A DBA's request leaves the budget in debt before the table was ever read.
-	cluster, _ := r.Observer.Cluster()
-	if _, err := cluster.Database(db.Name).Run(t.Context(), catalog.Settings{}, "SELECT pg_sleep(1.1)", "SELECT pg_sleep(1.1)"); err != nil {
-		t.Fatal(err)
-	}
+	r := rig.Start(t, db, func(o *observe.Options) { o.Budget = 1e-9 })
+	known := batchOf(db.Name, 1, "SELECT sum(n) FROM events")
+	known.Awaited = true
+	deliver(t, r, known)
 	var statements []string
 	for low := 0; low < 8000; low += 100 {
 		statements = append(statements, fmt.Sprintf("SELECT * FROM events WHERE n BETWEEN %d AND %d", low, low+499))
 	}
-	batch := batchOf(db.Name, 1, statements...)
+	batch := batchOf(db.Name, 2, statements...)
 	for _, event := range batch.Events {
 		event.Statement.Rows = 500
 	}

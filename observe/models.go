@@ -12,10 +12,10 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
-	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/learn/store"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 )
 
 const (
@@ -26,6 +26,8 @@ const (
 )
 
 // StatsFilter may replace a column's row of pg_stats before the model sees it.
+//
+// Deprecated: it serves the rest of pgfeedback, and its types are internal.
 type StatsFilter func(database string, table *catalog.Table, column *catalog.Column) *catalog.Stats
 
 // models holds a learner for each database.
@@ -37,12 +39,12 @@ type models struct {
 	filter  atomic.Pointer[StatsFilter]
 
 	mu     sync.Mutex
-	loaded *simplelru.LRU[string, *learner]
+	loaded *simplelru.LRU[string, *databaseModel]
 }
 
 func openModels(s *store.Store, opts Options, trouble *trouble) (*models, error) {
 	m := &models{store: s, opts: opts.Model, trouble: trouble}
-	m.loaded, _ = simplelru.NewLRU[string, *learner](maxLoadedModels, nil)
+	m.loaded, _ = simplelru.NewLRU[string, *databaseModel](maxLoadedModels, nil)
 	if !opts.HideValues {
 		return m, nil
 	}
@@ -55,7 +57,7 @@ func openModels(s *store.Store, opts Options, trouble *trouble) (*models, error)
 }
 
 // of returns a database's learner, from the store if it is not in memory.
-func (m *models) of(database string) *learner {
+func (m *models) of(database string) *databaseModel {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if l, ok := m.loaded.Get(database); ok {
@@ -65,7 +67,7 @@ func (m *models) of(database string) *learner {
 		_, oldest, _ := m.loaded.RemoveOldest()
 		m.trouble.storeResult(m.store.Write(oldest.save))
 	}
-	l := newLearner(m, database)
+	l := newDatabaseModel(m, database)
 	if err := l.load(); err != nil {
 		m.trouble.unreadableModel(database, err)
 	}
@@ -73,7 +75,7 @@ func (m *models) of(database string) *learner {
 	return l
 }
 
-func (m *models) all() []*learner {
+func (m *models) all() []*databaseModel {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.loaded.Values()
@@ -81,9 +83,9 @@ func (m *models) all() []*learner {
 
 // refit shares limit between the databases; 0 is no limit.
 func (m *models) refit(limit time.Duration) {
-	learners := m.all()
-	for _, l := range learners {
-		l.Refit(limit / time.Duration(len(learners)))
+	models := m.all()
+	for _, l := range models {
+		l.Refit(limit / time.Duration(len(models)))
 	}
 }
 
@@ -126,6 +128,8 @@ func (m *models) forget(database string) error {
 }
 
 // Model returns a database's model, after telling it of the given tables.
+//
+// Deprecated: it serves the rest of pgfeedback, and its types are internal.
 func (o *Observer) Model(database string, tables ...*catalog.Table) *model.Model {
 	l := o.models.of(database)
 	l.know(tables...)
@@ -133,4 +137,6 @@ func (o *Observer) Model(database string, tables ...*catalog.Table) *model.Model
 }
 
 // FilterStats sets what stands between pg_stats and the model.
+//
+// Deprecated: it serves the rest of pgfeedback, and its types are internal.
 func (o *Observer) FilterStats(filter StatsFilter) { o.models.filter.Store(&filter) }

@@ -3,11 +3,22 @@
 //
 // Executions arrive in batches. For each batch the Observer resolves names as the
 // client's session would, works out what each count measures, asks the planner for
-// its estimate, scores and then teaches the model, and appends the result to a
-// moving window in the store. What is unclear is skipped and counted by reason.
+// its estimate, scores and then trains the model, and appends the result to a
+// moving window in the store. An execution whose count is unclear is skipped, counted
+// by reason, and kept for its time alone. One that the budget has no EXPLAIN for waits
+// in a backlog, the costliest first.
 //
-// An Observer is safe for concurrent use; batches are taken one at a time. Methods
-// whose types come from internal packages serve the rest of pgfeedback.
+// An Observer is safe for concurrent use; batches are taken one at a time.
+//
+// # Stored format
+//
+//	store.Observations  LAST/COUNT    a JSON array of Observation; LAST is the last one's
+//	                                  Sequence in 16 hexadecimal digits
+//	store.Meta          head          JSON: the last Sequence that counts, and the Coverage
+//	                    relay/ID      JSON: the last batch stored from that run of a relay
+//	                    mask          JSON: the key that hashes hidden values
+//	store.Models        DB\x00tTABLE  JSON: a table's OID and columns
+//	                    DB\x00mKEY    an entry of that database's model
 package observe
 
 import (
@@ -15,13 +26,15 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/capture"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
-	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/internal/learn/store"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
 	"github.com/pgfeedback/pgfeedback/proxy"
 )
 
@@ -51,6 +64,14 @@ type Observer struct {
 	followers []func([]Observation)
 	plans     *planMemory
 	pace      pace
+	backlog   backlog
+	// resting says that the backlog waits for levelResume.
+	resting bool
+	// nextRefresh is when the catalog's part of the budget allows for reading again what is cached.
+	nextRefresh time.Time
+	imports     importMemory
+	// waiting is the number of new queries in the backlog.
+	waiting atomic.Int64
 
 	stop    context.CancelFunc
 	stopped chan struct{}
@@ -62,9 +83,12 @@ func Open(opts Options) (_ *Observer, err error) {
 	if err := opts.Validate(); err != nil {
 		return nil, err
 	}
-	o := &Observer{opts: opts, shapes: newShapeCache(), plans: newPlanMemory(), trouble: newTrouble(opts.Logger), stopped: make(chan struct{})}
+	o := &Observer{
+		opts: opts, shapes: newShapeCache(), plans: newPlanMemory(), backlog: backlog{},
+		trouble: newTrouble(opts.Logger), stopped: make(chan struct{}),
+	}
 	if opts.Upstream != "" {
-		side := catalog.Options{URL: opts.Upstream, Connections: opts.Connections, Budget: opts.Budget, Timeout: opts.Timeout}
+		side := catalog.Options{URL: opts.Upstream, Logins: catalog.SplitLogins(opts.Logins), Connections: opts.Connections, Budget: opts.Budget, Timeout: opts.Timeout}
 		if o.cluster, err = catalog.Open(side); err != nil {
 			return nil, fmt.Errorf("upstream: %w", err)
 		}
@@ -157,21 +181,43 @@ func (o *Observer) maintain(ctx context.Context) {
 // Observations yields the window's observations after a sequence number, oldest
 // first. An error ends the series.
 func (o *Observer) Observations(after uint64) iter.Seq2[Observation, error] {
-	return o.window.after(after)
+	return func(yield func(Observation, error) bool) {
+		for observation, err := range o.window.after(after) {
+			if observation.isCount() && !yield(observation, err) {
+				return
+			}
+		}
+	}
 }
 
 // Follow calls see with each batch of new observations, once they are stored and
 // before the next batch is taken. They still have their values; see Storable.
 func (o *Observer) Follow(see func([]Observation)) {
+	o.FollowExecutions(func(all []Observation) {
+		see(slices.DeleteFunc(slices.Clone(all), func(observation Observation) bool { return !observation.isCount() }))
+	})
+}
+
+// Executions is Observations with the Uncounted and the Late ones.
+func (o *Observer) Executions(after uint64) iter.Seq2[Observation, error] {
+	return o.window.after(after)
+}
+
+// FollowExecutions is Follow with the Uncounted and the Late ones.
+func (o *Observer) FollowExecutions(see func([]Observation)) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.followers = append(o.followers, see)
 }
 
 // Store returns the store, in which the other packages have buckets of their own.
+//
+// Deprecated: it serves the rest of pgfeedback, and its types are internal.
 func (o *Observer) Store() *store.Store { return o.store }
 
 // Cluster returns the side connections, or ErrNoUpstream.
+//
+// Deprecated: it serves the rest of pgfeedback, and its types are internal.
 func (o *Observer) Cluster() (*catalog.Cluster, error) {
 	if o.cluster == nil {
 		return nil, ErrNoUpstream
@@ -180,9 +226,13 @@ func (o *Observer) Cluster() (*catalog.Cluster, error) {
 }
 
 // Mask returns the key that hashes text values for the model; nil unless values are hidden.
+//
+// Deprecated: it serves the rest of pgfeedback, and its types are internal.
 func (o *Observer) Mask() probe.Mask { return o.models.mask }
 
 // Bind resolves an observation again, in a catalog read no earlier than since.
+//
+// Deprecated: it serves the rest of pgfeedback, and its types are internal.
 func (o *Observer) Bind(ctx context.Context, observation Observation, since time.Time) (*probe.Statement, error) {
 	if o.cluster == nil {
 		return nil, ErrNoUpstream
@@ -196,6 +246,10 @@ func (o *Observer) Bind(ctx context.Context, observation Observation, since time
 		return nil, err
 	}
 	statement.Values = observation.Replay.Values
+	statement.Params = observation.Replay.Params
+	fixed := observation.Replay.DefaultMode && statement.Path.PlanCacheMode == probe.CustomPlan
+	statement.Generic = observation.Replay.Generic && !fixed
+	statement.Settings = probeSettings(observation.Replay.Settings)
 	statement.Start, statement.TransactionStart = observation.Time, observation.Time.Add(-observation.Replay.TransactionAge)
 	return statement, nil
 }

@@ -5,8 +5,8 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/model"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 )
 
 // Options configure an Observer. Start from DefaultOptions.
@@ -14,12 +14,15 @@ type Options struct {
 	// Upstream is the observer's libpq URL or keyword string. Without it the
 	// Observer only reads what is stored.
 	Upstream string
+	// Logins has URLs of application roles, with commas between them. Such a role's
+	// statements are planned as itself. Only the user and its credentials are taken from each.
+	Logins string
 	// DataDir holds the store; it is created if need be.
 	DataDir string
 
 	// Connections bounds the side connections over all databases.
 	Connections int
-	// Budget is the share of one server core for EXPLAINs and catalog reads.
+	// Budget is the fraction of one server core for EXPLAINs and catalog reads.
 	Budget float64
 	// Timeout bounds each statement on a side connection.
 	Timeout time.Duration

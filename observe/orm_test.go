@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -104,7 +104,7 @@ func TestStatementsAsLibrariesWriteThem(t *testing.T) {
 			t.Fatalf("%s: unexplained %q, %v", c.sql, o.Unexplained, err)
 		}
 		query, probed := replay(t, statement)
-		if got := fmt.Sprint(o.Rows, o.Measure, !query.Opaque); got != want || probed < o.Rows || probed > o.Rows && o.Measure != observe.AtLeast {
+		if got := fmt.Sprint(o.Rows, o.Measure, !query.Opaque); got != want || probed < o.Rows || (probed > o.Rows && o.Measure != observe.AtLeast) {
 			t.Errorf("%s\ngot %s, want %s; the probe has %d rows", c.sql, got, want, probed)
 		}
 	}

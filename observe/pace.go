@@ -7,24 +7,24 @@ import (
 )
 
 const (
-	// paceRate is the feedbacks a second that the models take once paceBurst is used up.
+	// paceRate is the observations a second that the models take once paceBurst is used up.
 	paceRate  = 10_000
 	paceBurst = 100_000
-	// paceInterval is how often each shape is taught whatever the others do.
+	// paceInterval is how often each shape is learned from whatever the others do.
 	paceInterval = 100 * time.Millisecond
 	paceSlots    = 1 << 12
 )
 
-// pace thins what the models are taught when a fleet floods the learner. Teaching
+// pace thins what the models learn from when a fleet floods the learner. Learning
 // is the largest cost of an execution, and at such rates a hot column's window of
 // feedback is overwritten several times between two fits. The observations are
 // stored all the same.
 type pace struct {
-	// debt is how far teaching had run ahead of paceRate at the time paid.
+	// debt is how far learning had run ahead of paceRate at the time paid.
 	debt float64
 	paid time.Time
-	// taught is indexed by shape. One that loses its slot is taught again early.
-	taught [paceSlots]struct {
+	// learned is indexed by shape. One that loses its slot is learned from again early.
+	learned [paceSlots]struct {
 		shape uint64
 		at    time.Time
 	}
@@ -32,7 +32,7 @@ type pace struct {
 
 func (p *pace) admits(shape uint64, now time.Time) bool {
 	p.debt, p.paid = max(0, p.debt-paceRate*now.Sub(p.paid).Seconds()), now
-	slot := &p.taught[shape%paceSlots]
+	slot := &p.learned[shape%paceSlots]
 	if p.debt < paceBurst {
 		p.debt++
 	} else if slot.shape == shape && now.Sub(slot.at) < paceInterval {
@@ -42,9 +42,9 @@ func (p *pace) admits(shape uint64, now time.Time) bool {
 	return true
 }
 
-// worthTeaching never thins what has the planner's estimate to be scored against,
+// worthLearning never thins what has the planner's estimate to be scored against,
 // or a DELETE, from which the model learns which rows are gone.
-func (d *delivery) worthTeaching(c *candidate) bool {
+func (d *delivery) worthLearning(c *candidate) bool {
 	return d.batch.Awaited || c.observation.Explained() || c.statement.Shape.Command == parser.Delete ||
 		d.pace.admits(c.query.Shape, d.started)
 }

@@ -7,7 +7,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/internal/learn/store"
 )
 
 const (

@@ -8,12 +8,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/capture"
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/rig"
-	"github.com/pgfeedback/pgfeedback/internal/skip"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
+	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/rig"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -96,7 +96,7 @@ func TestExplainsStopWhenTheBudgetIsSpent(t *testing.T) {
 	}
 }
 
-func TestMissingRightsAreReportedWithAGrantThatWorks(t *testing.T) {
+func TestMissingPrivilegesAreReportedWithAGrantThatWorks(t *testing.T) {
 	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), `CREATE SCHEMA "A b" CREATE TABLE "x""y" (id int)`)
 	db.Conn.Run("REVOKE CONNECT ON DATABASE " + db.Name + " FROM PUBLIC")
 	r := rig.Start(t, db, func(o *observe.Options) { o.Upstream = db.URLAs(db.NewRole(), db.Server.Addr()) })

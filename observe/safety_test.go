@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/skip"
+	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 // tattle claims to be immutable, so the planner calls it, and logs who did.

@@ -9,14 +9,16 @@ import (
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
-// shapeCacheBytes bounds the parsed shapes in memory; it holds some ten thousand.
-const shapeCacheBytes = 32 << 20
+// shapeCacheBytes bounds the parsed shapes in memory; it holds 5,000 of an ORM's, of 600 bytes each.
+const shapeCacheBytes = 64 << 20
 
 // shapeCache parses each normalized statement once.
 type shapeCache struct {
 	mu     sync.Mutex
 	parsed *simplelru.LRU[string, parsedShape]
 	bytes  int
+	// apart are the texts whose IN lists are not merged.
+	apart map[string]bool
 }
 
 type parsedShape struct {
@@ -28,7 +30,7 @@ type parsedShape struct {
 func shapeBytes(text string) int { return 1500 + 20*len(text) }
 
 func newShapeCache() *shapeCache {
-	c := &shapeCache{}
+	c := &shapeCache{apart: map[string]bool{}}
 	c.parsed, _ = simplelru.NewLRU(math.MaxInt32, func(text string, _ parsedShape) { c.bytes -= shapeBytes(text) })
 	return c
 }
@@ -38,8 +40,34 @@ func (c *shapeCache) of(sql string, opts parser.Options) (parser.Normalized, *pa
 	if err != nil {
 		return normalized, nil, err
 	}
+	if normalized.Origins != nil {
+		normalized = c.keptApart(sql, opts, normalized)
+	}
 	shape, err := c.get(normalized.Text)
 	return normalized, shape, err
+}
+
+func (c *shapeCache) keptApart(sql string, opts parser.Options, merged parser.Normalized) parser.Normalized {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if len(c.apart) == 0 {
+		return merged
+	}
+	opts.MergeLists = false
+	if whole, err := parser.Normalize(sql, opts); err == nil && c.apart[whole.Text] {
+		return whole
+	}
+	return merged
+}
+
+// KeepApart lets a stored Query that spells out a list, as in IN ($1, $2), go on getting the
+// executions with a list of that length, under its Shape. Otherwise all lengths are one Query.
+func (o *Observer) KeepApart(query string) {
+	if normalized, err := parser.Normalize(query, parser.Options{MergeLists: true}); err == nil && normalized.Origins != nil {
+		o.shapes.mu.Lock()
+		defer o.shapes.mu.Unlock()
+		o.shapes.apart[query] = true
+	}
 }
 
 func (c *shapeCache) get(text string) (*parser.Shape, error) {

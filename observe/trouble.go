@@ -11,8 +11,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -32,8 +32,10 @@ type Status struct {
 	WindowBytes int64  `json:"window_bytes"`
 	DiskBytes   int64  `json:"disk_bytes"`
 	// ServerSeconds is the time spent on the side connections since the start.
-	ServerSeconds float64   `json:"server_seconds"`
-	Problems      []Problem `json:"problems"`
+	ServerSeconds float64 `json:"server_seconds"`
+	// UnexplainedQueries are new, and wait for the budget to allow their first EXPLAIN.
+	UnexplainedQueries int       `json:"unexplained_queries"`
+	Problems           []Problem `json:"problems"`
 	// Fleet is nil unless the batches come through a broker.
 	Fleet *Fleet `json:"fleet,omitempty"`
 }
@@ -43,7 +45,7 @@ type Problem struct {
 	Kind     string `json:"kind"`
 	Database string `json:"database,omitempty"`
 	Message  string `json:"message"`
-	// SQL is what a DBA can run, in Database, to mend it.
+	// SQL is what a DBA can run, in Database, to fix it.
 	SQL []string `json:"sql,omitempty"`
 }
 
@@ -51,6 +53,7 @@ type Problem struct {
 func (o *Observer) Status() Status {
 	status := o.window.summary()
 	status.DiskBytes, status.Problems = o.store.DiskBytes(), o.trouble.list()
+	status.UnexplainedQueries = int(o.waiting.Load())
 	if o.cluster != nil {
 		status.ServerSeconds = o.cluster.Budget.Spent().Seconds()
 	}
@@ -59,9 +62,11 @@ func (o *Observer) Status() Status {
 }
 
 const (
-	kindConnect   = "observer_offline"
-	kindPrivilege = "no_privilege"
-	kindStore     = "store"
+	kindConnect    = "observer_offline"
+	kindPrivilege  = "no_privilege"
+	kindStore      = "store"
+	kindStarved    = "starved"
+	kindNoDatabase = "unknown_database"
 )
 
 type problemKey struct {
@@ -151,17 +156,21 @@ func (t *trouble) list() []Problem {
 	return problems
 }
 
-// backingOff reports that a connection to the database failed a moment ago.
-func (t *trouble) backingOff(database string) bool {
+// backingOff reports that a connection to the database failed a moment ago, with the credentials loaded then.
+func (t *trouble) backingOff(database string, loaded time.Time) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	problem, ok := t.open[problemKey{kind: kindConnect, database: database}]
-	return ok && time.Since(problem.seen) < reconnectDelay
+	return ok && time.Since(problem.seen) < reconnectDelay && problem.seen.After(loaded)
 }
 
 func (t *trouble) cannotConnect(err *catalog.ConnectError, user string) {
 	message, sql := err.Remedy(user)
 	t.raise(Problem{Kind: kindConnect, Database: err.Database, Message: message, SQL: sql}, 0, true)
+}
+
+func (t *trouble) cannotLogIn(database string, err *catalog.LoginError) {
+	t.raise(Problem{Kind: "login_failed", Database: database, Message: err.Error()}, 0, true)
 }
 
 func (t *trouble) cannotRead(statement *probe.Statement, user string) {
@@ -190,13 +199,29 @@ func (t *trouble) explained(statement *probe.Statement) {
 	}
 }
 
+func (t *trouble) starved(waiting int, budget float64) {
+	what := fmt.Sprintf("%d new queries wait for their first EXPLAIN, the costliest first", waiting)
+	if waiting == 0 {
+		what = "queries on tables that it has not read yet go unobserved"
+	}
+	message := fmt.Sprintf("the observer has used up its budget of %.3g%% of a server core, so %s: "+
+		"raise observer.budget, or let it catch up at once with report --wait", 100*budget, what)
+	t.raise(Problem{Kind: kindStarved, Message: message}, 0, true)
+}
+
+func (t *trouble) unknownDatabase(name string) {
+	message := fmt.Sprintf("the upstream names database %q, which does not exist: check its spelling. "+
+		"Clients of other databases are observed all the same", name)
+	t.raise(Problem{Kind: kindNoDatabase, Database: name, Message: message}, 0, false)
+}
+
 func (t *trouble) missingTable(database string, err error) {
 	message := fmt.Sprintf("statements in database %q went unobserved, as a table was dropped or is not yet committed (%v)", database, err)
 	t.raise(Problem{Kind: "unknown_table", Database: database, Message: message}, 0, true)
 }
 
 func (t *trouble) catalogFailed(database string, err error) {
-	message := fmt.Sprintf("the catalog of database %q could not be read (%v): check the observer's rights and observer.timeout", database, err)
+	message := fmt.Sprintf("the catalog of database %q could not be read (%v): check the observer's privileges and observer.timeout", database, err)
 	t.raise(Problem{Kind: "catalog", Database: database, Message: message}, 0, true)
 }
 
@@ -225,21 +250,25 @@ func (t *trouble) panicked(err error, stack []byte) {
 }
 
 // checkUpstream tells the operator at the start, not at the first query, that the
-// observer cannot log in or has too many rights.
+// observer cannot log in or has too many privileges.
 func (o *Observer) checkUpstream(ctx context.Context) {
 	if o.cluster == nil {
 		return
 	}
 	server, err := o.cluster.Database(o.cluster.DefaultDatabase()).Server(ctx)
-	if lost, ok := errors.AsType[*catalog.ConnectError](err); ok && ctx.Err() == nil && !lost.OnlyThisDatabase() {
+	switch lost, ok := errors.AsType[*catalog.ConnectError](err); {
+	case !ok || ctx.Err() != nil:
+	case !lost.OnlyThisDatabase():
 		o.trouble.cannotConnect(lost, o.cluster.User())
+	case lost.NoDatabase() && lost.Database != "postgres": // which is the default, and may be dropped
+		o.trouble.unknownDatabase(lost.Database)
 	}
 	if server.Superuser {
 		o.opts.Logger.Warn("the observer is a superuser; it needs only pg_read_all_data and pg_monitor", "role", o.cluster.User())
 	}
 }
 
-// recheck clears the problems that were mended while no traffic would show it.
+// recheck clears the problems that were fixed while no traffic would show it.
 func (o *Observer) recheck(ctx context.Context) {
 	for _, key := range o.trouble.keys() {
 		if o.cluster == nil || o.cluster.Budget.Level() < levelExplainAll {
@@ -253,9 +282,14 @@ func (o *Observer) recheck(ctx context.Context) {
 			} else if ctx.Err() == nil {
 				o.trouble.cannotConnect(lost, o.cluster.User())
 			}
+		case kindNoDatabase:
+			if _, err := o.cluster.Database(key.database).Server(ctx); err == nil {
+				o.trouble.clear(key)
+			}
 		case kindPrivilege:
 			table, err := o.cluster.Database(key.database).Table(ctx, key.table, time.Now())
-			if errors.Is(err, catalog.ErrNoTable) || err == nil && table.Readable {
+			lost, isLost := errors.AsType[*catalog.ConnectError](err)
+			if errors.Is(err, catalog.ErrNoTable) || (isLost && lost.NoDatabase()) || (err == nil && table.Readable) {
 				o.trouble.clear(key)
 			}
 		}

@@ -6,9 +6,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/pgfeedback/pgfeedback/internal/capture"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
-	"github.com/pgfeedback/pgfeedback/internal/value"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/value"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -16,19 +16,45 @@ var unknownValue = value.Value{Form: value.Unknown}
 
 // values decodes an execution's parameters and appends its literals.
 func (d *delivery) values(ctx context.Context, statement *probe.Statement, source *capture.Statement, normalized parser.Normalized) []value.Value {
-	values := make([]value.Value, normalized.Params, normalized.Params+len(normalized.Literals))
 	decode := value.DecoderFor(source.Session.ClientEncoding)
+	// valueOf decodes the client's $param, which is $n of the normalized text or an item of it.
+	valueOf := func(param, n int) value.Value {
+		switch {
+		case param > len(source.Params):
+			return unknownValue
+		case source.Params[param-1].Expression:
+			return d.argument(source.Params[param-1], decode, parser.Options{BackslashQuotes: source.Session.BackslashQuotes})
+		default:
+			return d.parameter(ctx, statement, n, source.Params[param-1], decode)
+		}
+	}
+	values := make([]value.Value, normalized.Params, normalized.Params+len(normalized.Literals))
 	for i := range values {
 		switch {
-		case i >= len(source.Params):
-			values[i] = unknownValue
-		case source.Params[i].Expression:
-			values[i] = d.argument(source.Params[i], decode, parser.Options{BackslashQuotes: source.Session.BackslashQuotes})
+		case normalized.Origins == nil:
+			values[i] = valueOf(i+1, i+1)
+		case normalized.Origins[i].List:
+			values[i] = listOf(normalized.Origins[i].Params, func(param int) value.Value { return valueOf(param, i+1) })
 		default:
-			values[i] = d.parameter(ctx, statement, i+1, source.Params[i], decode)
+			values[i] = valueOf(normalized.Origins[i].Params[0], i+1)
 		}
 	}
 	return appendLiterals(values, normalized.Literals)
+}
+
+// listOf gathers the parameters of an IN list. It has their type's OID if they agree on it.
+func listOf(params []int, valueOf func(int) value.Value) value.Value {
+	list := value.Value{Form: value.List, Items: make([]value.Value, len(params))}
+	for i, param := range params {
+		list.Items[i] = valueOf(param)
+		if list.Items[i].Form == value.Unknown {
+			return unknownValue
+		}
+	}
+	if oid := list.Items[0].OID; !slices.ContainsFunc(list.Items, func(item value.Value) bool { return item.OID != oid }) {
+		list.OID = oid
+	}
+	return list
 }
 
 func appendLiterals(values []value.Value, literals []parser.Literal) []value.Value {

@@ -8,12 +8,11 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
-	"github.com/pgfeedback/pgfeedback/internal/rig"
-	"github.com/pgfeedback/pgfeedback/internal/value"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/rig"
 	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
@@ -57,19 +56,15 @@ func checkValues(t *testing.T, r *rig.Rig, o observe.Observation) {
 // replay returns what the model gets of a statement, and the true size of its probe.
 func replay(t *testing.T, statement *probe.Statement) (model.Query, int64) {
 	t.Helper()
-	settings, err := statement.Vet(t.Context(), time.Time{})
-	if err != nil {
-		t.Fatal(err)
-	}
 	var evaluations probe.Evaluations
 	statement.Query(&evaluations, nil)
-	results, err := statement.DB.Run(t.Context(), settings, append([]string{"SELECT count(*) FROM (" + statement.SQL() + ") q"}, evaluations.Pending...)...)
-	if err != nil || results[0].Err != nil {
-		t.Fatalf("%s: %v %v", statement.SQL(), err, results)
+	results, err := statement.DB.Do(t.Context(), statement.Evaluate(&evaluations)...)
+	rows, countErr := statement.Count(t.Context(), 0)
+	if err != nil || countErr != nil {
+		t.Fatalf("%s: %v %v", statement.SQL(), err, countErr)
 	}
-	evaluations.Settle(results[1:])
-	rows, _ := value.Integer(results[0].Value, false)
-	return statement.Query(&evaluations, nil), rows
+	evaluations.Settle(results)
+	return statement.Query(&evaluations, nil), int64(rows)
 }
 
 func filterSQL(column *catalog.Column, filter model.Filter) string {

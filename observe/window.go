@@ -11,13 +11,15 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/pgfeedback/pgfeedback/internal/skip"
-	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/internal/learn/store"
+	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
 )
 
 const (
 	chunkObservations = 256
-	headKey           = "head"
+	// chunkBytes keeps a chunk far below store.MaxValue, even if JSON spells each byte with six.
+	chunkBytes = 1 << 20
+	headKey    = "head"
 	// confirmedFile repeats the head outside Badger, which drops a damaged end of
 	// its log without a word.
 	confirmedFile = "confirmed"
@@ -29,6 +31,19 @@ type Coverage struct {
 	// Skipped were not observed; Unexplained were, but lack the planner's estimate.
 	Skipped     skip.Counts `json:"skipped"`
 	Unexplained skip.Counts `json:"unexplained"`
+	// Uncounted are those of the Skipped whose time was recorded.
+	Uncounted uint64 `json:"uncounted,omitempty"`
+}
+
+func (c *Coverage) add(o *Observation) {
+	if o.Measure == Uncounted {
+		c.Uncounted++
+		return
+	}
+	c.Observed++
+	if !o.Explained() {
+		c.Unexplained[o.Unexplained]++
+	}
 }
 
 func newCoverage() Coverage { return Coverage{Skipped: skip.Counts{}, Unexplained: skip.Counts{}} }
@@ -37,6 +52,7 @@ func (c Coverage) plus(other Coverage) Coverage {
 	sum := newCoverage()
 	for _, part := range []Coverage{c, other} {
 		sum.Observed += part.Observed
+		sum.Uncounted += part.Uncounted
 		sum.Skipped.Merge(part.Skipped)
 		sum.Unexplained.Merge(part.Unexplained)
 	}
@@ -157,12 +173,15 @@ func (w *window) append(observations []Observation, storable func(Observation) O
 	dropped := 0
 	err := w.store.Write(func(batch *store.Batch) (err error) {
 		// Small chunks let a small window be trimmed closely.
-		for part := range slices.Chunk(observations, min(chunkObservations, w.opts.MaxObservations/10+1)) {
-			stored := make([]Observation, len(part))
-			for i := range part {
+		most := min(chunkObservations, w.opts.MaxObservations/10+1)
+		for rest := observations; len(rest) > 0; {
+			stored := make([]Observation, 0, min(most, len(rest)))
+			for bytes := 0; len(rest) > 0 && len(stored) < most && bytes < chunkBytes; rest = rest[1:] {
 				next.Last++
-				part[i].Sequence = next.Last
-				stored[i] = storable(part[i])
+				rest[0].Sequence = next.Last
+				o := storable(rest[0])
+				stored = append(stored, o)
+				bytes += len(o.Query) + len(o.Plan) + sizeOf(o.Replay.Values)
 			}
 			c, err := putChunk(batch, next.Last, stored)
 			if err != nil {
@@ -237,7 +256,7 @@ func (w *window) after(sequence uint64) iter.Seq2[Observation, error] {
 		err := w.store.Scan(store.Observations, "", sequenceKey(sequence+1), func(entry store.Entry) error {
 			observations, err := readChunk(entry)
 			for _, observation := range observations {
-				if observation.Sequence > end || observation.Sequence > sequence && !yield(observation, nil) {
+				if observation.Sequence > end || (observation.Sequence > sequence && !yield(observation, nil)) {
 					return store.ErrStop
 				}
 			}

@@ -3,7 +3,7 @@ package parser
 import (
 	"fmt"
 
-	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
+	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
 )
 
 // pg_query recurses in C, where running out of stack kills the process, so a

@@ -13,8 +13,10 @@ const maxExpressions = 16
 func (b *builder) conjunctOf(term *pg.Node) Conjunct {
 	refs, subquery := columnRefs(term)
 	conjunct := Conjunct{SQL: b.term(term), Columns: b.columnsOf(refs), Subquery: subquery}
-	if conjunct.Predicate = b.predicateOf(term); conjunct.Predicate == nil {
+	conjunct.Predicate = b.predicateOf(term)
+	if conjunct.Predicate == nil {
 		conjunct.Join = b.joinOf(term)
+		conjunct.uncast = b.uncastOf(term)
 	}
 	for _, operand := range comparedIn(term, nil) {
 		if len(conjunct.Expressions) < maxExpressions && b.computesOnColumns(operand) {

@@ -5,6 +5,8 @@ import (
 
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 )
 
 // countOf decides what the result of a SELECT measures, and lists the calls
@@ -88,7 +90,7 @@ func isCountStar(node *pg.Node) bool {
 	if builtin(call.GetFuncname()) != "count" || call.Over != nil || call.AggFilter != nil || call.AggDistinct {
 		return false
 	}
-	return call.AggStar || len(call.Args) == 1 && call.Args[0].GetAConst().GetIval() != nil
+	return call.AggStar || (len(call.Args) == 1 && call.Args[0].GetAConst().GetIval() != nil)
 }
 
 // calls is what some expressions call on their own query level.
@@ -131,7 +133,7 @@ func isAggregate(call *pg.FuncCall) bool {
 func aggregatesOuterRows(subquery *pg.SelectStmt) bool {
 	var aggregates []*pg.FuncCall
 	inner := map[string]bool{}
-	walk(subquery, func(m proto.Message) bool {
+	parsetree.Walk(subquery, func(m proto.Message) bool {
 		switch m := m.(type) {
 		case *pg.Alias:
 			inner[m.Aliasname] = true
@@ -150,7 +152,7 @@ func aggregatesOuterRows(subquery *pg.SelectStmt) bool {
 		refs, _ := columnRefs(&pg.Node{Node: &pg.Node_FuncCall{FuncCall: call}})
 		return len(refs) > 0 && !slices.ContainsFunc(refs, func(ref *pg.ColumnRef) bool {
 			table := nameOf(ref.Fields).Schema
-			return inner[table] || table == "" && len(inner) > 0
+			return inner[table] || (table == "" && len(inner) > 0)
 		})
 	})
 }

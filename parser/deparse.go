@@ -8,7 +8,8 @@ import (
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
+	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
 )
 
 // deparser turns rewritten trees into templates, and keeps the first error.
@@ -17,13 +18,15 @@ type deparser struct {
 	err     error
 }
 
-func (d *deparser) statement(query *pg.SelectStmt) Template { return templateOf(d.sql(query)) }
+func (d *deparser) statement(query *pg.SelectStmt) Template {
+	return templateOf(d.sql(selectNode(query)))
+}
 
 func (d *deparser) expression(node *pg.Node) Template {
 	if param := node.GetParamRef(); param != nil {
 		return Template{parts: []part{paramPart(int(param.Number))}}
 	}
-	return templateOf(strings.TrimPrefix(d.sql(selectOf(node, nil, nil)), "SELECT "))
+	return templateOf(strings.TrimPrefix(d.sql(selectNode(selectOf(node, nil, nil))), "SELECT "))
 }
 
 // term is an expression that can stand beside an AND.
@@ -42,10 +45,10 @@ func (d *deparser) operand(node *pg.Node) Template {
 	return d.expression(node)
 }
 
-func (d *deparser) sql(query *pg.SelectStmt) string {
-	query = proto.CloneOf(query)
-	walk(query, protect)
-	sql, err := pg.Deparse(&pg.ParseResult{Version: d.version, Stmts: []*pg.RawStmt{{Stmt: selectNode(query)}}})
+func (d *deparser) sql(statement *pg.Node) string {
+	statement = proto.CloneOf(statement)
+	parsetree.Walk(statement, protect)
+	sql, err := pg.Deparse(&pg.ParseResult{Version: d.version, Stmts: []*pg.RawStmt{{Stmt: statement}}})
 	if err != nil && d.err == nil {
 		d.err = fmt.Errorf("deparse: %w", err)
 	}

@@ -13,5 +13,5 @@ import "errors"
 var (
 	ErrTooDeep    = errors.New("statement is nested too deeply to be parsed safely")
 	ErrTooLarge   = errors.New("statement is too large to be parsed")
-	ErrNotCounted = errors.New("not a single SELECT, UPDATE or DELETE")
+	ErrNotCounted = errors.New("not a single SELECT, UPDATE or DELETE, nor an INSERT or MERGE that reads a table")
 )

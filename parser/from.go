@@ -108,7 +108,7 @@ func isFiller(term *pg.Node) bool {
 	isOne := func(operand *pg.Node) bool { return operand.GetAConst().GetIval().GetIval() == 1 }
 	e := term.GetAExpr()
 	return term.GetAConst().GetBoolval().GetBoolval() ||
-		e.GetKind() == pg.A_Expr_Kind_AEXPR_OP && builtin(e.Name) == "=" && isOne(e.Lexpr) && isOne(e.Rexpr)
+		(e.GetKind() == pg.A_Expr_Kind_AEXPR_OP && builtin(e.Name) == "=" && isOne(e.Lexpr) && isOne(e.Rexpr))
 }
 
 // qualifyMerged gives the columns of USING a table, without which they would be

@@ -6,13 +6,18 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
+	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
 )
 
-// Options are the session's settings that decide how SQL is read.
+// Options decide how SQL is read.
 type Options struct {
 	// BackslashQuotes says that standard_conforming_strings is off.
 	BackslashQuotes bool
+	// MergeLists makes one parameter of IN ($1, $2, …), so that its length makes no new
+	// shape. See Normalized.Origins.
+	MergeLists bool
+	// HideKeys treats JSON keys and subscripts as values, and not as structure.
+	HideKeys bool
 }
 
 const (
@@ -31,9 +36,16 @@ func Normalize(sql string, opts Options) (Normalized, error) {
 	if strings.IndexByte(sql, 0) >= 0 {
 		return Normalized{}, errNUL
 	}
-	n := normalizer{in: sqlscan.New(sql, sqlscan.Options{BackslashQuotes: opts.BackslashQuotes})}
+	lexing := sqlscan.Options{BackslashQuotes: opts.BackslashQuotes}
+	n := normalizer{in: sqlscan.New(sql, lexing), position: position{hideKeys: opts.HideKeys}}
 	if err := n.countParams(); err != nil {
 		return Normalized{}, err
+	}
+	if opts.MergeLists && n.result.Params > 0 {
+		if merged, origins := mergeLists(n.in); origins != nil {
+			n.in = sqlscan.New(merged, lexing)
+			n.result = Normalized{Params: len(origins), Origins: origins}
+		}
 	}
 	out := make([]byte, 0, 512)
 	enclosing := make([]bracket, 0, 16)
@@ -88,7 +100,7 @@ func (n *normalizer) onlySemicolonsLeft() bool {
 
 // write appends a token, or what replaces it, and returns the last token that it used up.
 func (n *normalizer) write(out []byte, token sqlscan.Token) ([]byte, sqlscan.Token) {
-	if len(out) > 0 && (token.Start > n.end || n.replaced && sqlscan.IsWordByte(token.Text[0])) {
+	if len(out) > 0 && (token.Start > n.end || (n.replaced && sqlscan.IsWordByte(token.Text[0]))) {
 		out = append(out, ' ')
 	}
 	n.replaced = false
@@ -163,7 +175,7 @@ func (n *normalizer) writeList(out []byte, open sqlscan.Token) ([]byte, sqlscan.
 		switch {
 		case token.Kind == sqlscan.Param && items == nil && !negative && strings.HasPrefix(ahead.Rest(), listMark+")"):
 			return n.closeList(append(out, token.Text...), ahead, open)
-		case !token.IsLiteral() || negative && token.Kind != sqlscan.Number:
+		case !token.IsLiteral() || (negative && token.Kind != sqlscan.Number):
 			return out, open
 		}
 		item := literalOf(&ahead, token)

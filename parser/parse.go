@@ -4,8 +4,9 @@ import (
 	"fmt"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
+	"google.golang.org/protobuf/proto"
 
-	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
+	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
 )
 
 // Parse returns the shape of a statement, normalizing it first if it has
@@ -32,7 +33,7 @@ func Parse(normalizedText string) (*Shape, error) {
 func parseTree(text string) (*pg.ParseResult, error) {
 	// Utility statements are turned away first: without their literals they do not parse.
 	in := sqlscan.New(text, sqlscan.Options{})
-	if first := in.Next(); !first.IsMark("(") && !first.IsAny("select", "with", "table", "values", "update", "delete") {
+	if first := in.Next(); !first.IsMark("(") && !first.IsAny("select", "with", "table", "values", "update", "delete", "insert", "merge") {
 		return nil, ErrNotCounted
 	}
 	for token := in.Next(); token.Kind != sqlscan.EOF; token = in.Next() {
@@ -63,17 +64,22 @@ type builder struct {
 }
 
 func (b *builder) build(statement *pg.Node) error {
-	if !isCounted(statement) {
+	if selectsInto(statement) {
 		return ErrNotCounted
 	}
 	r := rewrite(statement)
 	b.shape.Relations = r.relations
+	b.shape.Locks = r.locks
+	b.shape.Writes = r.writes
+	if !r.usesCursor {
+		b.buildWhole(statement)
+	}
+	if r.locks {
+		dropLocks(statement)
+	}
 	var probe *pg.SelectStmt
 	switch s := statement.Node.(type) {
 	case *pg.Node_SelectStmt:
-		if !r.locks && !r.writes {
-			b.shape.Whole, b.shape.WholeUses = b.statement(s.SelectStmt), usesOf(s.SelectStmt)
-		}
 		probe = b.buildSelect(s.SelectStmt)
 	case *pg.Node_UpdateStmt:
 		u := s.UpdateStmt
@@ -81,6 +87,12 @@ func (b *builder) build(statement *pg.Node) error {
 	case *pg.Node_DeleteStmt:
 		d := s.DeleteStmt
 		probe = b.buildWrite(Delete, d.WithClause, d.Relation, d.UsingClause, d.WhereClause)
+	case *pg.Node_InsertStmt:
+		return b.buildCopying(Insert, hasRelation(s.InsertStmt.WithClause) || hasRelation(s.InsertStmt.SelectStmt))
+	case *pg.Node_MergeStmt:
+		return b.buildCopying(Merge, hasRelation(s.MergeStmt.WithClause) || hasRelation(s.MergeStmt.SourceRelation))
+	default:
+		return ErrNotCounted
 	}
 	switch {
 	case r.why != "":
@@ -93,15 +105,35 @@ func (b *builder) build(statement *pg.Node) error {
 	return b.err
 }
 
-func isCounted(statement *pg.Node) bool {
+func selectsInto(statement *pg.Node) bool {
 	query := statement.GetSelectStmt()
-	if query == nil {
-		return statement.GetUpdateStmt() != nil || statement.GetDeleteStmt() != nil
-	}
-	for query.Larg != nil {
+	for query.GetLarg() != nil {
 		query = query.Larg
 	}
-	return query.IntoClause == nil
+	return query.GetIntoClause() != nil
+}
+
+// buildWhole fills the forms of the whole statement.
+func (b *builder) buildWhole(statement *pg.Node) {
+	s := b.shape
+	s.Original = templateOf(b.sql(statement))
+	s.OriginalUses = usesOf(statement)
+	if !s.Locks && !s.Writes {
+		s.Whole, s.WholeUses = s.Original, s.OriginalUses
+		s.ReadOnly, s.ReadOnlyUses = s.Original, s.OriginalUses
+	} else if query := readOnly(proto.CloneOf(statement)); query != nil {
+		s.ReadOnly, s.ReadOnlyUses = b.statement(query), usesOf(query)
+	}
+}
+
+// buildCopying describes INSERT and MERGE. Rows that come from the client are data, and no query.
+func (b *builder) buildCopying(command Command, readsTable bool) error {
+	if !readsTable || b.shape.ReadOnly.Empty() {
+		return ErrNotCounted
+	}
+	b.shape.Command = command
+	b.learnNothing(Write)
+	return b.err
 }
 
 func (b *builder) learnNothing(why Why) { b.shape.Count = Count{Meaning: Nothing, Why: why} }
@@ -115,6 +147,9 @@ func (b *builder) buildSelect(query *pg.SelectStmt) (probe *pg.SelectStmt) {
 	b.shape.Plain = query.WithClause == nil && len(query.FromClause) > 0
 	b.readTopLevel(query.FromClause, query.WhereClause)
 	b.shape.AggregateNames = b.aggregateNames(query.TargetList)
+	if limited {
+		b.findInnerCalls(query)
+	}
 	if limited {
 		b.shape.Limit, b.shape.Offset = b.limit(query.LimitCount), b.limit(query.LimitOffset)
 	}
@@ -147,7 +182,7 @@ func (b *builder) limit(node *pg.Node) *Operand {
 func (b *builder) buildWrite(command Command, with *pg.WithClause, table *pg.RangeVar, others []*pg.Node, where *pg.Node) (probe *pg.SelectStmt) {
 	b.shape.Command, b.shape.Count = command, Count{Meaning: RowCount}
 	b.shape.Plain = with == nil && len(others) == 0
-	target := &pg.Node{Node: &pg.Node_RangeVar{RangeVar: table}}
+	target := tableNode(table)
 	if where.GetCurrentOfExpr() != nil {
 		where = nil
 	}

@@ -3,7 +3,7 @@ package parser
 import (
 	"strings"
 
-	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
+	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
 )
 
 // QuoteIdentifier spells a name in SQL, with quotes only if it needs them.

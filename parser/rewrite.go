@@ -7,6 +7,8 @@ import (
 
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 )
 
 // Holes travel through the deparser as things that no statement can contain:
@@ -31,11 +33,12 @@ type rewriter struct {
 	unqualified   map[string]bool
 	why           Why
 	locks, writes bool
+	usesCursor    bool
 }
 
 func rewrite(statement *pg.Node) *rewriter {
 	r := &rewriter{indexes: map[Name]int{}, ctes: map[string]int{}, unqualified: map[string]bool{}}
-	walk(statement, r.visit)
+	parsetree.Walk(statement, r.visit)
 	seen := map[string]bool{}
 	for _, relation := range r.relations {
 		if r.unqualified[relation.Name] && seen[relation.Name] {
@@ -51,7 +54,6 @@ func (r *rewriter) visit(m proto.Message) bool {
 	case *pg.Node:
 		replaceClock(m)
 	case *pg.SelectStmt:
-		r.unlock(m)
 		return r.visitScope(m, m.WithClause, nil)
 	case *pg.UpdateStmt:
 		return r.visitScope(m, m.WithClause, m.Relation)
@@ -63,6 +65,12 @@ func (r *rewriter) visit(m proto.Message) bool {
 		return r.visitScope(m, m.WithClause, m.Relation)
 	case *pg.WithClause:
 		return false // visitScope has been there
+	case *pg.LockingClause:
+		r.locks = true
+		if m.WaitPolicy == pg.LockWaitPolicy_LockWaitSkip {
+			r.why = SkipLocked
+		}
+		return false // FOR UPDATE OF names aliases
 	case *pg.RangeVar:
 		if m.Schemaname != "" || r.ctes[m.Relname] == 0 {
 			r.replaceRelation(m)
@@ -70,7 +78,7 @@ func (r *rewriter) visit(m proto.Message) bool {
 	case *pg.RangeFunction:
 		// FROM now() has to remain a call.
 		for _, function := range m.Functions {
-			walkBelow(function.GetList().GetItems()[0], r.visit)
+			parsetree.WalkBelow(function.GetList().GetItems()[0], r.visit)
 		}
 		walkAll(m.Coldeflist, r.visit)
 		return false
@@ -87,25 +95,16 @@ func (r *rewriter) visit(m proto.Message) bool {
 		r.why = TableSample
 	case *pg.CurrentOfExpr:
 		r.why = CurrentOf
+		r.usesCursor = true
 	}
 	return true
-}
-
-// unlock drops FOR UPDATE, which the observer has no right to.
-func (r *rewriter) unlock(query *pg.SelectStmt) {
-	for _, clause := range query.LockingClause {
-		r.locks = true
-		if clause.GetLockingClause().GetWaitPolicy() == pg.LockWaitPolicy_LockWaitSkip {
-			r.why = SkipLocked
-		}
-	}
-	query.LockingClause = nil
 }
 
 // visitScope visits a statement with its CTEs in scope. A CTE sees those before
 // it, or all under RECURSIVE; the target of a write is never one.
 func (r *rewriter) visitScope(statement proto.Message, with *pg.WithClause, target *pg.RangeVar) bool {
 	if target != nil {
+		r.writes = true
 		r.replaceRelation(target)
 	}
 	declare := func(ctes []*pg.Node, change int) {
@@ -117,15 +116,15 @@ func (r *rewriter) visitScope(statement proto.Message, with *pg.WithClause, targ
 		declare(with.Ctes, 1)
 	}
 	for i, cte := range with.GetCtes() {
-		walk(cte, r.visit)
+		parsetree.Walk(cte, r.visit)
 		if cte.GetCommonTableExpr().GetCtequery().GetSelectStmt() == nil {
-			r.why, r.writes = ModifyingCTE, true
+			r.why = ModifyingCTE
 		}
 		if !with.Recursive {
 			declare(with.Ctes[i:i+1], 1)
 		}
 	}
-	walkBelow(statement, r.visit)
+	parsetree.WalkBelow(statement, r.visit)
 	declare(with.GetCtes(), -1)
 	return false
 }
@@ -205,8 +204,8 @@ func replaceClock(node *pg.Node) {
 	}
 }
 
-func hasRelation(query *pg.SelectStmt) (found bool) {
-	walk(query, func(m proto.Message) bool {
+func hasRelation(tree proto.Message) (found bool) {
+	parsetree.Walk(tree, func(m proto.Message) bool {
 		if table, ok := m.(*pg.RangeVar); ok && !found {
 			_, found = markedRelation(table.Relname)
 		}

@@ -8,6 +8,8 @@ import (
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
 	"pgregory.net/rapid"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 )
 
 // forms are expressions with a _ for each operand.
@@ -50,7 +52,7 @@ func meaningOf(sql string) (*pg.Node, error) {
 		return nil, fmt.Errorf("%d statements", len(tree.Stmts))
 	}
 	rewrite(tree.Stmts[0].Stmt)
-	walk(tree.Stmts[0].Stmt, func(m proto.Message) bool {
+	parsetree.Walk(tree.Stmts[0].Stmt, func(m proto.Message) bool {
 		for _, name := range []string{"location", "name_location"} {
 			if field := m.ProtoReflect().Descriptor().Fields().ByTextName(name); field != nil {
 				m.ProtoReflect().Clear(field)

@@ -31,6 +31,9 @@ type Normalized struct {
 	// Params is the highest $n of the original; Literals[i] is $(Params+1+i).
 	Params   int
 	Literals []Literal
+	// Origins is nil unless Options.MergeLists found a list. Then the parameters are
+	// numbered anew, Params is their number, and Origins[n-1] says what $n stands for.
+	Origins []Origin
 }
 
 // Shape is what all executions of a normalized statement have in common.
@@ -45,6 +48,8 @@ type Shape struct {
 	// AggregateNames are the references in the select list such as t.count. Where
 	// t has no such column, the server calls count(t), and Count does not hold.
 	AggregateNames []Column
+	// InnerCalls may be aggregates too, and leave one row.
+	InnerCalls []InnerCall
 
 	// Relations are all the table names that the statement mentions, in
 	// subqueries too, but not the names of its CTEs.
@@ -72,6 +77,16 @@ type Shape struct {
 	// locks, else empty; WholeUses is what planning it may call.
 	Whole     Template
 	WholeUses Uses
+	// ReadOnly does the statement's reading and nothing else: locking clauses are dropped,
+	// and a write is the SELECT that finds its rows. What depends on the rows that an INSERT
+	// or a MERGE returns is left out. It is empty if there is no such form.
+	ReadOnly     Template
+	ReadOnlyUses Uses
+	// Original is the statement as it is, with its locks and writes.
+	Original     Template
+	OriginalUses Uses
+	// Locks and Writes say what ReadOnly leaves out. Either rules out a parallel plan.
+	Locks, Writes bool
 }
 
 // Command is the kind of a statement.
@@ -82,6 +97,9 @@ const (
 	Select Command = iota
 	Update
 	Delete
+	// Insert and Merge have one only if they take their rows from a table.
+	Insert
+	Merge
 )
 
 // Count says what the number that comes back from an execution measures.
@@ -128,6 +146,8 @@ const (
 	CurrentOf     Why = "current_of"
 	UnclearLimit  Why = "unclear_limit"
 	UnclearSyntax Why = "unclear_syntax"
+	// Write is an INSERT or a MERGE, whose count is not that of its query.
+	Write Why = "write"
 )
 
 // Name is a possibly qualified name, folded and truncated as the server would.
@@ -168,6 +188,8 @@ type Conjunct struct {
 	// Expressions are the operands of comparisons in the term that compute on
 	// columns, such as lower(name): what statistics could be made for.
 	Expressions []Expression
+
+	uncast *uncastTerm
 }
 
 // Join is an equality of two columns.

@@ -1,6 +1,6 @@
 package parser
 
-import "github.com/pgfeedback/pgfeedback/internal/sqlscan"
+import "github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
 
 // position is as much of the grammar as it takes to tell, from tokens alone, a
 // literal that is a value from one that is part of the statement's structure.
@@ -10,6 +10,7 @@ type position struct {
 	previous, earlier sqlscan.Token
 	bracket           bracket
 	typeName          typeNameState
+	hideKeys          bool
 }
 
 // bracket describes the innermost ( ) or [ ].
@@ -41,9 +42,9 @@ func (p *position) isStructure(literal sqlscan.Token, rest sqlscan.Scanner) bool
 		next := rest.Peek()
 		return next.Kind != sqlscan.Operator && !next.IsMark("::") && !next.IsAny("in", "between")
 	case previous.Kind == sqlscan.Operator:
-		return isJSONStep(previous) || previous.Text == "-" && isJSONStep(p.earlier)
+		return !p.hideKeys && (isJSONStep(previous) || (previous.Text == "-" && isJSONStep(p.earlier)))
 	case previous.IsMark("["):
-		return p.bracket.subscript && rest.Peek().IsMark("]")
+		return !p.hideKeys && p.bracket.subscript && rest.Peek().IsMark("]")
 	case previous.IsMark("(") && literal.Kind == sqlscan.String:
 		return asWord(p.earlier).IsAny("date_trunc", "date_part", "extract")
 	case previous.IsMark("("):
@@ -60,7 +61,7 @@ func (p *position) isStructure(literal sqlscan.Token, rest sqlscan.Scanner) bool
 
 // inOneEqualsOne reports whether a 1 is either side of the filler 1 = 1.
 func (p *position) inOneEqualsOne(rest sqlscan.Scanner) bool {
-	return p.earlier.Text == "1" && p.previous.IsMark("=") || rest.AcceptMark("=") && rest.Next().Text == "1"
+	return (p.earlier.Text == "1" && p.previous.IsMark("=")) || (rest.AcceptMark("=") && rest.Next().Text == "1")
 }
 
 // asWord lets a function's name match after its schema.
@@ -155,7 +156,7 @@ func (p *position) open(token sqlscan.Token, rest sqlscan.Scanner) bracket {
 	switch {
 	case p.bracket.verbatim:
 		return bracket{verbatim: true}
-	case p.typeName == afterName:
+	case p.typeName == afterName && !rest.Peek().IsAny("select", "with"):
 		// Type modifiers, array bounds, or the column definitions after an alias.
 		return bracket{verbatim: true, inType: true}
 	case token.Text == "[":

@@ -1,42 +1,15 @@
 package parser
 
 import (
-	"reflect"
-
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
-)
 
-// walk visits a tree from the top, in a fixed order; visit returns whether to
-// go below a message. A *pg.Node is visited, and then what it wraps.
-func walk(m proto.Message, visit func(proto.Message) bool) {
-	if !reflect.ValueOf(m).IsNil() && visit(m) {
-		walkBelow(m, visit)
-	}
-}
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
+)
 
 func walkAll(nodes []*pg.Node, visit func(proto.Message) bool) {
 	for _, node := range nodes {
-		walk(node, visit)
-	}
-}
-
-func walkBelow(m proto.Message, visit func(proto.Message) bool) {
-	fields := reflect.ValueOf(m).Elem()
-	for i := range fields.NumField() {
-		field := fields.Field(i)
-		if field.Kind() == reflect.Interface && !field.IsNil() {
-			field = field.Elem().Elem().Field(0) // the member of a oneof
-		}
-		if kind := field.Kind(); kind != reflect.Pointer && kind != reflect.Slice || field.IsNil() || !field.CanInterface() {
-			continue
-		}
-		switch child := field.Interface().(type) {
-		case []*pg.Node:
-			walkAll(child, visit)
-		case proto.Message:
-			walk(child, visit)
-		}
+		parsetree.Walk(node, visit)
 	}
 }
 
@@ -97,7 +70,7 @@ func bareName(node *pg.Node) string {
 
 // columnRefs lists the column references outside subqueries.
 func columnRefs(node *pg.Node) (refs []*pg.ColumnRef, subquery bool) {
-	walk(node, func(m proto.Message) bool {
+	parsetree.Walk(node, func(m proto.Message) bool {
 		switch m := m.(type) {
 		case *pg.ColumnRef:
 			refs = append(refs, m)

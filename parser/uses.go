@@ -3,6 +3,8 @@ package parser
 import (
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 )
 
 // sessionFunctions answer differently on another connection.
@@ -11,8 +13,8 @@ var sessionFunctions = wordSet(`
 	currval lastval pg_backend_pid pg_my_temp_schema pg_has_role inet_client_addr inet_client_port
 	txid_current txid_current_if_assigned pg_current_xact_id pg_current_xact_id_if_assigned`)
 
-func usesOf(query *pg.SelectStmt) (uses Uses) {
-	walk(query, uses.note)
+func usesOf(statement proto.Message) (uses Uses) {
+	parsetree.Walk(statement, uses.note)
 	return uses
 }
 

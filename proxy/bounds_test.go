@@ -23,14 +23,14 @@ func TestStatementsPastTheBoundLoseOnlyTheirText(t *testing.T) {
 			talk.fromClient(encode(call(fmt.Sprint(i))...))
 			talk.fromServer(encode(replies{&pgproto3.BindComplete{}, complete("UPDATE", i)}...))
 			e := tap.take()[0]
-			if e.Rows != int64(i) || !e.Truncated && !bytes.HasPrefix(e.SQL, fmt.Append(nil, i, ";")) {
+			if e.Rows != int64(i) || (!e.Truncated && !bytes.HasPrefix(e.SQL, fmt.Append(nil, i, ";"))) {
 				t.Fatalf("statement %d: %.50s", i, summary(e))
 			}
 			if !e.Truncated {
 				kept++
 			}
 		}
-		if n := talk.ledger.names; kept < c.count/3 || kept == c.count || len(n.statements) > maxStatements || n.bytes > n.maxBytes+1<<20 {
+		if n := talk.tracker.names; kept < c.count/3 || kept == c.count || len(n.statements) > maxStatements || n.bytes > n.maxBytes+1<<20 {
 			t.Fatalf("%+v: %d kept; %d statements in %d bytes", c, kept, len(n.statements), n.bytes)
 		}
 	}

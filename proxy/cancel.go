@@ -17,12 +17,13 @@ type cancelKey string
 // forwardCancel sends a cancel request to the server that issued the key. An
 // unknown key may come from a session of another proxy before the same server.
 func (s *Server) forwardCancel(ctx context.Context, key cancelKey) {
-	routes := *s.upstream.Load()
 	s.mu.Lock()
-	if known, ok := s.backends[key]; ok {
-		routes = []route{known}
-	}
+	known, ok := s.backends[key]
 	s.mu.Unlock()
+	routes := []route{known}
+	if !ok {
+		routes = s.routes(ctx)
+	}
 	var failures []error
 	for _, r := range routes {
 		err := r.cancel(ctx, key)

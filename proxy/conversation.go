@@ -31,12 +31,13 @@ type owner interface {
 
 // conversation follows both directions of a session and pairs each reply with
 // its request. That much is needed to know when the session is idle; what the
-// pairs mean is for the ledger. It is not safe for concurrent use.
+// pairs mean is for the tracker. It is not safe for concurrent use.
 type conversation struct {
 	owner             owner
 	requests, replies framer
 	pending           queue
-	ledger            *ledger // nil: unobserved
+	tracker           *tracker // nil: unobserved
+	holds             holds
 	maxStatement      int
 	observing         bool
 
@@ -87,7 +88,7 @@ func (c *conversation) requestLimit(kind byte) int {
 
 func (c *conversation) replyLimit(kind byte) int {
 	switch kind {
-	case msgReadyForQuery, msgBackendKeyData, msgCommandComplete:
+	case msgReadyForQuery, msgBackendKeyData, msgCommandComplete, msgErrorResponse:
 		return 2 * nameRoom
 	case msgDataRow:
 		if c.observing && !c.inRows {
@@ -106,10 +107,10 @@ func (c *conversation) idle() bool {
 	if c.lost || !c.replies.between() {
 		return false
 	}
-	return !c.accepted || c.streaming || c.atRest && c.requests.between() && c.pending.head().kind == struck
+	return !c.accepted || c.streaming || (c.atRest && c.requests.between() && c.pending.head().kind == struck)
 }
 
-// fromClient must see bytes before fromServer sees the reply to them.
+// fromClient must see bytes before the server does, which may have to wait for c.holds.
 func (c *conversation) fromClient(p []byte) {
 	defer c.contain()
 	var now time.Duration
@@ -125,6 +126,9 @@ func (c *conversation) fromClient(p []byte) {
 		switch m.kind {
 		case msgQuery, msgParse, msgBind, msgDescribe, msgExecute, msgClose, msgSync, msgFunctionCall, msgCopyDone, msgCopyFail:
 			c.pending.push(m, now)
+			if c.holds.holder != nil && c.tracker != nil {
+				c.holds.examine(m)
+			}
 		}
 		if c.pending.size() > 2*c.pipelineLimit() {
 			c.lose("the pipeline is too deep")
@@ -140,14 +144,14 @@ func (c *conversation) fromClient(p []byte) {
 // fromServer goes on framing a lost session, to know where an error would fit.
 func (c *conversation) fromServer(p []byte) {
 	defer c.contain()
-	if c.ledger != nil {
-		c.ledger.tick()
+	if c.tracker != nil {
+		c.tracker.tick()
 	}
 	for len(p) > 0 {
 		if c.inRows {
 			var rows int64
-			if rows, p = c.replies.skip(p, msgDataRow); c.ledger != nil {
-				c.ledger.moreRows(rows)
+			if rows, p = c.replies.skip(p, msgDataRow); c.tracker != nil {
+				c.tracker.moreRows(rows)
 			}
 		} else {
 			_, p = c.replies.skip(p, msgCopyData)
@@ -177,18 +181,18 @@ func (c *conversation) lose(reason string) {
 	}
 	c.lost, c.observing, c.inRows = true, false, false
 	c.pending.clear()
-	if ledger := c.ledger; ledger != nil {
-		c.ledger = nil
+	if tracker := c.tracker; tracker != nil {
+		c.tracker = nil
 		c.owner.lost(reason)
-		ledger.tap.Close()
+		tracker.tap.Close()
 	}
 }
 
 func (c *conversation) close() {
 	defer c.contain()
-	if ledger := c.ledger; ledger != nil {
-		c.ledger = nil
-		ledger.close(c.pending.head(), c.skipping)
+	if tracker := c.tracker; tracker != nil {
+		c.tracker = nil
+		tracker.close(c.pending.head(), c.skipping)
 	}
 	c.pending.clear()
 }

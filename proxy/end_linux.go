@@ -22,9 +22,11 @@ type end struct {
 	// backlog[sent:] is what the socket has not taken yet.
 	backlog []byte
 	sent    int
-	records *records // nil: plain
-	drained bool     // nothing more will be read
-	shut    bool     // nothing more can be written
+	sealed  []byte // TLS records in the loop's buffer, during receive
+	drained bool   // nothing more will be read
+	shut    bool   // nothing more can be written
+	reset   bool   // the connection broke, and did not just end
+	hungUp  bool   // epoll has reported EPOLLHUP, which it would repeat
 }
 
 // duplicate returns a descriptor for a connection that outlives its Close,
@@ -60,9 +62,16 @@ func (e *end) transfer(call uintptr, p []byte) (int, syscall.Errno) {
 	}
 }
 
-// Read serves the TLS layer when it has used up its records. It takes EAGAIN for
-// a passing timeout.
-func (*end) Read([]byte) (int, error) { return 0, unix.EAGAIN }
+// Read serves the TLS layer, which takes EAGAIN for a passing timeout and keeps
+// the start of a record until the rest has come.
+func (e *end) Read(p []byte) (int, error) {
+	if len(e.sealed) == 0 {
+		return 0, unix.EAGAIN
+	}
+	n := copy(p, e.sealed)
+	e.sealed = e.sealed[n:]
+	return n, nil
+}
 
 // Write serves the TLS layer, which cannot resume a partial write.
 func (e *end) Write(p []byte) (int, error) {
@@ -79,19 +88,25 @@ func (e *end) Write(p []byte) (int, error) {
 // receive returns what has arrived, in the loop's buffer.
 func (e *end) receive() []byte {
 	l := e.relay.loop
-	if e.records == nil {
-		return l.buffer[:e.pull(l.buffer)]
+	if e.link.tls == nil {
+		return l.buffer[:e.pull(l.buffer[:bulkReadSize])]
 	}
-	sealed := e.records.resume(l.sealed)
-	sealed = sealed[:len(sealed)+e.pull(sealed[len(sealed):cap(sealed)])]
-	data, err := e.records.open(sealed, l.buffer)
-	e.drained = e.drained || err != nil && !errors.Is(err, unix.EAGAIN)
-	return data
+	e.sealed = l.sealed[:e.pull(l.sealed)]
+	for filled := 0; ; {
+		n, err := e.link.tls.Read(l.buffer[filled:])
+		filled += n
+		if err != nil || filled == len(l.buffer) {
+			e.drained = e.drained || !errors.Is(err, unix.EAGAIN)
+			e.sealed = nil
+			return l.buffer[:filled]
+		}
+	}
 }
 
 func (e *end) pull(into []byte) int {
 	n, errno := e.transfer(unix.SYS_RECVFROM, into)
 	e.drained = n == 0 && errno != unix.EAGAIN
+	e.reset = e.reset || (e.drained && errno != 0)
 	return n
 }
 
@@ -116,6 +131,7 @@ func (e *end) send(p []byte) {
 func (e *end) push(p []byte) int {
 	n, errno := e.transfer(unix.SYS_SENDTO, p)
 	if errno != 0 && errno != unix.EAGAIN {
+		e.reset = true
 		e.giveUp()
 	}
 	return n
@@ -126,14 +142,25 @@ func (e *end) flush() {
 		return
 	}
 	n := e.push(e.backlog[e.sent:])
-	if e.sent += n; !e.blocked() {
+	e.sent += n
+	if !e.blocked() {
 		e.backlog, e.sent = recycle(e.backlog), 0
 	}
 }
 
 func (e *end) blocked() bool { return e.sent < len(e.backlog) }
 
-func (e *end) giveUp() { e.shut, e.backlog, e.sent = true, recycle(e.backlog), 0 }
+// hasUnsent reports whether bytes wait for the peer to read, here or in a TCP socket.
+func (e *end) hasUnsent() bool {
+	queued, err := unix.IoctlGetUint32(e.fd, unix.SIOCOUTQNSD)
+	return e.blocked() || (err == nil && queued > 0)
+}
+
+func (e *end) giveUp() {
+	e.shut = true
+	e.backlog = recycle(e.backlog)
+	e.sent = 0
+}
 
 // closeWrite passes on the end of the stream, once the backlog has gone.
 func (e *end) closeWrite() {
@@ -141,7 +168,8 @@ func (e *end) closeWrite() {
 		return
 	}
 	e.link.endTLS() // does nothing the second time
-	if e.flush(); !e.blocked() {
+	e.flush()
+	if !e.blocked() {
 		_ = unix.Shutdown(e.fd, unix.SHUT_WR)
 		e.shut = true
 	}

@@ -3,10 +3,11 @@ package proxy_test
 import (
 	"context"
 	"fmt"
+	"net"
+	"os"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
 	"github.com/pgfeedback/pgfeedback/proxy"
 )
 
@@ -34,15 +35,16 @@ func must[T any](value T, err error) T {
 
 func Example() {
 	ctx := context.Background()
-	postgres := must(pgserver.Start(ctx, pgserver.Options{})) // any PostgreSQL will do
-	defer postgres.Close()
-
-	server := must(proxy.New(proxy.Options{Upstream: "postgres://" + postgres.Addr(), Observer: printer{}}))
+	upstream := os.Getenv("DATABASE_URL")
+	server := must(proxy.New(proxy.Options{Upstream: upstream, Observer: printer{}}))
 	listener := must(proxy.Listen("127.0.0.1:0"))
 	go func() { _ = server.Serve(listener) }()
 	defer func() { _ = server.Shutdown(ctx) }()
 
-	client := must(pgconn.Connect(ctx, "postgres://postgres:"+postgres.Password+"@"+listener.Addr().String()))
+	config := must(pgconn.ParseConfig(upstream))
+	config.Host, config.Port = "127.0.0.1", uint16(listener.Addr().(*net.TCPAddr).Port)
+	config.TLSConfig, config.Fallbacks = nil, nil
+	client := must(pgconn.ConnectConfig(ctx, config))
 	defer client.Close(ctx)
 	must(client.Exec(ctx, "SELECT generate_series(1, 42)").ReadAll())
 	// Output: SELECT generate_series(1, 42): 42 rows

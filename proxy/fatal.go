@@ -17,6 +17,13 @@ var (
 	// 57P03 makes libpq try its next host, and pg_isready report the truth.
 	errUnreachable = &fatal{"57P03", "the proxy cannot reach the PostgreSQL server",
 		"Check that the server is running and that the proxy's upstream is right; the proxy's log has the cause."}
+	errNoSuitableHost = &fatal{"57P03", "no upstream host matches the proxy's target_session_attrs",
+		"Try again once a failover has finished."}
+	errNoProxyHeader = &fatal{"08P01", "the proxy expects a PROXY protocol header from this address",
+		"Turn the PROXY protocol on in the load balancer, or take its address off the proxy's list."}
+	errUnlistedBalancer = &fatal{"08P01", "the proxy does not accept the PROXY protocol from this address",
+		"Add the load balancer's address to the proxy's list."}
+	errBadProxyHeader = &fatal{"08P01", "invalid PROXY protocol header", ""}
 	errNotAccepting   = &fatal{"57P03", "the proxy is shutting down", ""}
 	errShutdown       = &fatal{"57P01", "terminating connection because the proxy is shutting down", ""}
 	errChannelBinding = &fatal{"28000",

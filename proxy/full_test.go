@@ -10,9 +10,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgfeedback/pgfeedback/internal/bouncer"
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/bouncer"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 func TestExchangesOnOtherMajors(t *testing.T) {

@@ -3,9 +3,11 @@ package proxy
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
 	"slices"
 	"sync"
 	"testing"
@@ -14,14 +16,14 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
-func TestMain(m *testing.M) { pgtest.Main(m) }
+func TestMain(m *testing.M) { pgtest.MainWithExample(m) }
 
-// patience is how long a test waits for something that must happen.
-const patience = 20 * time.Second
+// timeout is how long a test waits for something that must happen.
+const timeout = 20 * time.Second
 
 // recorder is an Observer that keeps a copy of everything.
 type recorder struct {
@@ -192,7 +194,7 @@ func check(t failer, err error) {
 
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(2 * time.Millisecond) {
+	for deadline := time.Now().Add(timeout); !holds(); time.Sleep(2 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("timed out waiting until %s", what)
 		}
@@ -214,6 +216,12 @@ func dialWire(t *testing.T, url string) *wireClient {
 	check(t, err)
 	raw, err := conn.Hijack()
 	check(t, err)
+	// After a slow write pgconn reads in the background, and would swallow the next reply.
+	// Its SyncConn would add a statement to the record.
+	check(t, raw.Conn.SetReadDeadline(longAgo))
+	if m, err := raw.Frontend.Receive(); !errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Fatalf("after the login came %T, %v", m, err)
+	}
 	c := newWireClient(t, raw.Conn)
 	c.pid, c.key = raw.PID, raw.SecretKey
 	return c
@@ -228,7 +236,7 @@ func dialBare(t *testing.T, addr string) *wireClient {
 
 func newWireClient(t *testing.T, conn net.Conn) *wireClient {
 	t.Cleanup(func() { _ = conn.Close() })
-	check(t, conn.SetDeadline(time.Now().Add(3*patience)))
+	check(t, conn.SetDeadline(time.Now().Add(3*timeout)))
 	return &wireClient{Frontend: pgproto3.NewFrontend(conn, conn), t: t, conn: conn}
 }
 
@@ -284,7 +292,7 @@ func (c *wireClient) awaitFatal(code string) {
 	if got := await[*pgproto3.ErrorResponse](c); got.Code != code || got.Severity != "FATAL" {
 		c.t.Fatalf("got %s %s (%s), want FATAL %s", got.Severity, got.Code, got.Message, code)
 	}
-	if m, err := c.Receive(); err == nil || pgconn.Timeout(err) {
+	if m, err := c.Receive(); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
 		c.t.Fatalf("after the error came %T, %v", m, err)
 	}
 }

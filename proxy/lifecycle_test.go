@@ -16,7 +16,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 // runDeepPipeline sends far more than the sockets hold, in both directions.
@@ -37,7 +37,7 @@ func runDeepPipeline(t *testing.T, c *wireClient, r *rig) {
 	check(t, <-written)
 	got := r.take()
 	for i, e := range got {
-		if e.Rows != int64(i%4) || !e.Truncated && string(e.Params[0].Value) != fmt.Sprint(i%4) {
+		if e.Rows != int64(i%4) || (!e.Truncated && string(e.Params[0].Value) != fmt.Sprint(i%4)) {
 			t.Fatalf("execution %d: %.100s", i, summary(e))
 		}
 	}
@@ -120,11 +120,15 @@ func TestServerErrorsPassUnchanged(t *testing.T) {
 		c = dialWire(t, url+"&idle_in_transaction_session_timeout=20")
 		c.run(query("BEGIN"))
 		c.awaitFatal("25P03")
+		r.expect(t, "BEGIN = 0")
 		if server.Major() >= 14 {
-			dialWire(t, url+"&idle_session_timeout=20").awaitFatal("57P05")
+			c = dialWire(t, url)
+			c.run(query("SET idle_session_timeout = 20"))
+			c.awaitFatal("57P05")
+			r.expect(t, "SET idle_session_timeout = 20 = 0")
 		}
 		eventually(t, "only the first session is left", func() bool { return r.Stats().Active == 1 })
-		if r.expect(t, "BEGIN = 0"); r.Stats().Unobserved != 0 {
+		if r.expect(t); r.Stats().Unobserved != 0 {
 			t.Fatal(r.logged.String())
 		}
 	})

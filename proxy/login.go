@@ -51,11 +51,18 @@ var errRefused = errors.New("refused by the server")
 // credentials. Like libpq, it tries the other kind of encryption after a
 // refusal, and another host only if this one is down or not ready.
 func (s *session) reachServer(ctx context.Context, packet []byte) (greeting, error) {
+	routes := s.server.routes(ctx)
+	if len(routes) == 0 {
+		s.server.counters.upstreamErrors.Add(1)
+		s.server.counters.upstreamDown.Store(true)
+		s.server.log.warn(errNoSuitableHost.message)
+		return greeting{}, errNoSuitableHost
+	}
 	var failures []error
 	var refusal greeting
 	var skip, only string
-	for _, r := range *s.server.upstream.Load() {
-		if r.address == skip || only != "" && r.address != only {
+	for _, r := range routes {
+		if r.address == skip || (only != "" && r.address != only) {
 			continue
 		}
 		var g greeting
@@ -81,7 +88,10 @@ func (s *session) reachServer(ctx context.Context, packet []byte) (greeting, err
 		refusal = g
 		if g.errorCode() == errUnreachable.code {
 			skip = r.address
-		} else if only = r.address; r.plainToo && server.tls == nil {
+			continue
+		}
+		only = r.address
+		if r.plainToo && server.tls == nil {
 			break // that was the plain attempt already
 		}
 	}
@@ -98,7 +108,7 @@ func (s *session) reachServer(ctx context.Context, packet []byte) (greeting, err
 
 func hostIsDown(err error) bool {
 	var opErr *net.OpError
-	return errors.Is(err, context.DeadlineExceeded) || errors.As(err, &opErr) && opErr.Op == "dial"
+	return errors.Is(err, context.DeadlineExceeded) || (errors.As(err, &opErr) && opErr.Op == "dial")
 }
 
 // pinnedTo narrows a route to the address that answered, since a name may
@@ -155,7 +165,7 @@ func (s *session) sharesCertificate() bool {
 }
 
 func (s *session) noteUnchallenged() {
-	if addr, ok := s.client.socket.RemoteAddr().(*net.TCPAddr); ok && !addr.IP.IsLoopback() {
+	if addr, ok := s.addr.(*net.TCPAddr); ok && !addr.IP.IsLoopback() {
 		s.server.counters.unchallenged.Add(1)
 		s.server.log.warn("PostgreSQL let a remote client in without a password, because it trusts the proxy's address; use scram-sha-256 for that address in pg_hba.conf", "client", addr)
 	}

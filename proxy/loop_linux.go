@@ -70,9 +70,10 @@ func (ls *loops) stop() {
 // level-triggered: whatever a read leaves behind, data or the end of the
 // stream, is reported again, so one read for each event is enough.
 type loop struct {
-	epoll, bell int
-	ends        []*end // by descriptor
+	epoll, wakeup int
+	ends          []*end // by descriptor
 	// buffer holds what is being relayed, and sealed the TLS records that it came from.
+	// It also has room for the few records that TLS may have read ahead.
 	buffer, sealed []byte
 
 	mu      sync.Mutex
@@ -85,14 +86,14 @@ func newLoop() (*loop, error) {
 	if err != nil {
 		return nil, err
 	}
-	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	wakeup, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
 		return nil, errors.Join(err, unix.Close(epoll))
 	}
-	if err := unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, bell, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(bell)}); err != nil {
-		return nil, errors.Join(err, unix.Close(epoll), unix.Close(bell))
+	if err := unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, wakeup, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(wakeup)}); err != nil {
+		return nil, errors.Join(err, unix.Close(epoll), unix.Close(wakeup))
 	}
-	return &loop{epoll: epoll, bell: bell, buffer: make([]byte, bulkReadSize+maxRecord), sealed: make([]byte, 0, bulkReadSize)}, nil
+	return &loop{epoll: epoll, wakeup: wakeup, buffer: make([]byte, 3*bulkReadSize), sealed: make([]byte, bulkReadSize)}, nil
 }
 
 func (l *loop) post(r *relay) {
@@ -102,7 +103,7 @@ func (l *loop) post(r *relay) {
 		return
 	}
 	if l.inbox = append(l.inbox, r); len(l.inbox) == 1 {
-		_, _ = unix.Write(l.bell, []byte{1, 0, 0, 0, 0, 0, 0, 1}) // nonzero in either byte order
+		_, _ = unix.Write(l.wakeup, []byte{1, 0, 0, 0, 0, 0, 0, 1}) // nonzero in either byte order
 	}
 	l.stopped = r == nil
 }
@@ -115,7 +116,7 @@ func (l *loop) run() {
 		n, _ := unix.EpollWait(l.epoll, events, -1) // only a signal can fail it
 		rung := false
 		for _, event := range events[:max(n, 0)] {
-			if int(event.Fd) == l.bell {
+			if int(event.Fd) == l.wakeup {
 				rung = true
 			} else if e := l.ends[event.Fd]; e != nil {
 				e.relay.handle(e, event.Events)
@@ -123,7 +124,7 @@ func (l *loop) run() {
 		}
 		// New sessions come last, as they may reuse descriptors that these events name.
 		if rung && !l.readInbox() {
-			_, _ = unix.Close(l.epoll), unix.Close(l.bell)
+			_, _ = unix.Close(l.epoll), unix.Close(l.wakeup)
 			return
 		}
 		own.served(n)
@@ -132,7 +133,7 @@ func (l *loop) run() {
 
 func (l *loop) readInbox() (goOn bool) {
 	l.mu.Lock()
-	_, _ = unix.Read(l.bell, l.buffer[:8])
+	_, _ = unix.Read(l.wakeup, l.buffer[:8])
 	inbox := l.inbox
 	l.inbox = nil
 	l.mu.Unlock()

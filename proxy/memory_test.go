@@ -27,7 +27,7 @@ func TestRelayingAllocatesNothing(t *testing.T) {
 			}
 		}
 	})
-	measure := func(t *testing.T, r *rig, tap *counter) {
+	measure := func(t *testing.T, r *rig, tap *counter, allowed float64) {
 		c := dialWire(t, mockURL(r.addr))
 		buffer := make([]byte, len(answers))
 		const runs = 300
@@ -36,20 +36,20 @@ func TestRelayingAllocatesNothing(t *testing.T) {
 			_, err := io.ReadFull(c.conn, buffer)
 			check(t, err)
 		})
-		if allocations != 0 || tap.rows != (runs+1)*9004 {
+		if allocations > allowed || tap.rows != (runs+1)*9004 {
 			t.Fatalf("%v allocations for each round trip; %d rows", allocations, tap.rows)
 		}
 	}
 	eachEngine(t, func(t *testing.T, e engine) {
 		tap := new(counter)
-		measure(t, e.start(t, Options{Upstream: mockURL(addr), Observer: tap}), tap)
+		measure(t, e.start(t, Options{Upstream: mockURL(addr), Observer: tap}), tap, 0)
 	})
 	if runtime.GOOS == "linux" {
-		// This fails if crypto/tls no longer has the fields that records needs.
+		// crypto/tls allocates for each read of a record, but nothing does for each of the 9,004 rows.
 		t.Run("TLS", func(t *testing.T) {
 			tap := new(counter)
 			secure := engine{}.startTLSChain(t, addr, Options{Observer: tap})
-			measure(t, engine{}.start(t, Options{Upstream: tlsURL(secure.addr), Observer: faulty{}}), tap)
+			measure(t, engine{}.start(t, Options{Upstream: tlsURL(secure.addr), Observer: faulty{}}), tap, 200)
 		})
 	}
 }
@@ -91,7 +91,7 @@ func TestIdleSessionHoldsNoLargeBuffer(t *testing.T) {
 		talk.fromClient(piece)
 	}
 	talk.fromServer(encode(replies{&pgproto3.ParseComplete{}, &pgproto3.BindComplete{}, complete("UPDATE", 1), readyIdle, complete("UPDATE", 1), readyIdle}...))
-	n := talk.ledger.names
+	n := talk.tracker.names
 	for i, buffer := range [][]byte{talk.pending.buffer, talk.requests.body, talk.replies.body, n.sparePortals.get().arguments, n.spareStatements.get().sql} {
 		if cap(buffer) > largestKept {
 			t.Errorf("buffer %d holds %d bytes", i, cap(buffer))

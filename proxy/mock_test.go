@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
 )
 
 // mockServer runs serve for each connection, once it has read the first packet.

@@ -22,7 +22,7 @@ type statement struct {
 	types     []uint32
 	columns   columns
 	holders   int
-	charged   int // its share of names.bytes
+	charged   int // its fraction of names.bytes
 }
 
 // portal is a statement with its parameters, and what it has returned so far.

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -22,6 +23,13 @@ type Options struct {
 	// settings that verify the server. It never uses the user, the password or
 	// the client certificate.
 	Upstream string
+	// Hosts chooses among the hosts of Upstream. target_session_attrs with several
+	// hosts needs it, since telling a primary from a standby takes a login.
+	Hosts HostChooser
+	// ProxyProtocolFrom lists the IP addresses and networks of load balancers, with
+	// commas. A connection from one must begin with a header of the PROXY protocol,
+	// version 1 or 2; no other may.
+	ProxyProtocolFrom string
 	// CertFile and KeyFile, in PEM, let clients use TLS.
 	CertFile, KeyFile string
 	// RequireTLS refuses TCP clients that do not use TLS.
@@ -41,6 +49,14 @@ type Options struct {
 	Logger *slog.Logger
 }
 
+// HostChooser knows which of the upstream's hosts may take clients.
+type HostChooser interface {
+	// Choose is called for each new client, and returns the hosts to try, in order:
+	// host:port as Upstream spells them, or the path of a Unix socket. With none
+	// the client is refused.
+	Choose(context.Context) []string
+}
+
 // Validate reports the first option that cannot work. It opens no file.
 func (o Options) Validate() error {
 	switch {
@@ -55,7 +71,8 @@ func (o Options) Validate() error {
 	case o.MaxStatementBytes < 0 || o.MaxStatementBytes > largestStatementBytes:
 		return fmt.Errorf("the statement size limit is %d: it must be between 0 and %d bytes", o.MaxStatementBytes, largestStatementBytes)
 	}
-	return nil
+	_, err := parseNetworks(o.ProxyProtocolFrom)
+	return err
 }
 
 func (o Options) withDefaults() Options {

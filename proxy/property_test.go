@@ -203,7 +203,7 @@ func TestBytesOutEqualBytesIn(t *testing.T) {
 			server := <-accepted
 			defer client.Close()
 			defer server.Close()
-			check(rt, server.SetDeadline(time.Now().Add(patience)))
+			check(rt, server.SetDeadline(time.Now().Add(timeout)))
 			pass := func(from, to net.Conn) func([]byte) {
 				return func(p []byte) {
 					_, err := from.Write(p)

@@ -11,8 +11,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 const copyIn = "COPY t FROM STDIN"

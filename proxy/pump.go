@@ -70,9 +70,13 @@ func (p *pumps) relayRequests() {
 		if !ended {
 			p.talk.fromClient(data)
 		}
+		due := p.talk.holds.take()
 		p.mu.Unlock()
+		if len(due) > 0 {
+			p.server.hold(due)
+		}
 		p.server.counters.fromClients.Add(int64(len(data)))
-		if ended || len(data) > 0 && p.upstream.write(data) != nil {
+		if ended || (len(data) > 0 && p.upstream.write(data) != nil) {
 			return
 		}
 	}

@@ -19,7 +19,7 @@ func (c *conversation) reply(m message) {
 		c.atRest, c.inRows = false, m.kind == msgDataRow
 		head := c.pending.head()
 		if m.kind == msgErrorResponse {
-			c.failure(head)
+			c.failure(head, m)
 		} else if c.skipping || !c.answer(head, m) {
 			c.lose(fmt.Sprintf("reply %q does not answer request %q", m.kind, head.kind))
 		}
@@ -35,8 +35,8 @@ func (c *conversation) parameter(m message) {
 	switch {
 	case f.short:
 		c.lose("a reported setting is too long")
-	case c.ledger != nil:
-		c.ledger.tap.Parameter(setting)
+	case c.tracker != nil:
+		c.tracker.tap.Parameter(setting)
 	case len(c.reported) < maxReported:
 		c.reported = append(c.reported, setting)
 	}
@@ -52,7 +52,7 @@ func (c *conversation) greeting(m message) {
 		c.accepted = true
 		tap := c.owner.opened(c.startup, c.observing)
 		if c.observing = tap != nil; c.observing {
-			c.ledger = newLedger(tap, c.maxStatement)
+			c.tracker = newTracker(tap, c.maxStatement)
 			for _, setting := range c.reported {
 				tap.Parameter(setting)
 			}
@@ -80,7 +80,7 @@ func (c *conversation) answer(head request, m message) bool {
 		}
 		c.doubtfulSyncs = 0 // a COPY that succeeds has swallowed them all
 	}
-	if c.ledger != nil && !c.ledger.answer(head, m, last) {
+	if c.tracker != nil && !c.tracker.answer(head, m, last) {
 		return false
 	}
 	if c.answered = !last; last {
@@ -126,7 +126,7 @@ func (c *conversation) endCopy() (clean bool) {
 	return clean
 }
 
-func (c *conversation) failure(head request) {
+func (c *conversation) failure(head request, m message) {
 	if head.kind == struck || c.skipping {
 		return // the server is about to hang up
 	}
@@ -135,8 +135,8 @@ func (c *conversation) failure(head request) {
 		c.lose("requests were sent in the middle of a COPY that failed")
 		return
 	}
-	if c.ledger != nil {
-		c.ledger.failed(head)
+	if c.tracker != nil {
+		c.tracker.failed(head, sqlState(m.body))
 	}
 	if c.answered = head.kind == msgQuery || head.kind == msgFunctionCall || head.kind == msgSync; !c.answered {
 		c.skipping = true
@@ -151,8 +151,8 @@ func (c *conversation) skipToSync() {
 			c.lose("it is unclear which requests the server skipped after a COPY failed")
 			return
 		}
-		if c.ledger != nil {
-			c.ledger.skipped(head)
+		if c.tracker != nil {
+			c.tracker.skipped(head)
 		}
 		c.pending.pop()
 	}
@@ -178,7 +178,7 @@ func (c *conversation) rest(ready message) {
 	f := fields{rest: ready.body}
 	status := f.byte()
 	c.atRest = status == 'I'
-	if c.ledger != nil {
-		c.ledger.ready(status)
+	if c.tracker != nil {
+		c.tracker.ready(status)
 	}
 }

@@ -30,7 +30,7 @@ func (rep *report) addColumns(r *result, fallback *columns, requested formats, f
 	if len(described.tables) > 0 {
 		rep.SourceTables = described.tables
 	}
-	if r.rows != 1 || len(r.first) == 0 || rep.Outcome != Completed || !r.columns.known && !formatsKnown {
+	if r.rows != 1 || len(r.first) == 0 || rep.Outcome != Completed || (!r.columns.known && !formatsKnown) {
 		return
 	}
 	f := fields{rest: r.first}
@@ -69,15 +69,17 @@ func (rep *report) addParams(arguments []byte, types []uint32) (results formats,
 	return results, true
 }
 
-func (l *ledger) send(rep *report) {
+func (l *tracker) send(rep *report) {
 	if rep.Outcome == Failed {
+		rep.Cancelled = l.cancelled
 		l.unreported = false
+		l.cancelled = false
 	}
 	l.tap.Executed(&rep.Execution)
 	reports.Put(rep)
 }
 
-func (l *ledger) reportQuery(r request, outcome Outcome, tag []byte) {
+func (l *tracker) reportQuery(r request, outcome Outcome, tag []byte) {
 	l.charge(&l.simple)
 	rep := newReport(outcome, tag, &l.simple)
 	rep.SQL, rep.Truncated = l.queryText(r)
@@ -90,7 +92,7 @@ func (l *ledger) reportQuery(r request, outcome Outcome, tag []byte) {
 
 // reportPortal reports a portal once: executed past its end, it returns no
 // rows, which says nothing about its statement.
-func (l *ledger) reportPortal(p *portal, outcome Outcome, tag []byte) {
+func (l *tracker) reportPortal(p *portal, outcome Outcome, tag []byte) {
 	if p.reported {
 		return
 	}
@@ -106,7 +108,7 @@ func (l *ledger) reportPortal(p *portal, outcome Outcome, tag []byte) {
 
 // reportBareError reports an error that hit no execution, such as one in a lone
 // Parse or in the commit at a Sync. It still undid the statements before it.
-func (l *ledger) reportBareError() {
+func (l *tracker) reportBareError() {
 	l.simple.reset()
 	l.charge(&l.simple)
 	rep := newReport(Failed, nil, &l.simple)

@@ -18,20 +18,21 @@ type Server struct {
 	opts        Options
 	capacity    capacity
 	upstream    upstream
+	balancers   networks
 	certificate atomic.Pointer[tls.Certificate]
 	counters    counters
 	log         throttledLog
 	loops       loops
 	portable    bool // relay with goroutines even where there are loops
 
-	// draining ends when Shutdown begins, forcing when it runs out of patience.
+	// draining ends when Shutdown begins, forcing when it runs out of time.
 	draining, forcing context.Context
 	drain, force      context.CancelFunc
 	running           sync.WaitGroup
 
 	mu        sync.Mutex
 	listeners map[net.Listener]struct{}
-	sessions  map[*session]struct{}
+	sessions  map[*session]*Session // nil until the server has accepted it
 	backends  map[cancelKey]route
 }
 
@@ -46,9 +47,10 @@ func New(opts Options) (*Server, error) {
 		capacity:  capacityFor(opts.MaxConnections, openFileLimit()),
 		log:       throttledLog{logger: opts.Logger, topics: map[string]logTopic{}},
 		listeners: map[net.Listener]struct{}{},
-		sessions:  map[*session]struct{}{},
+		sessions:  map[*session]*Session{},
 		backends:  map[cancelKey]route{},
 	}
+	s.balancers, _ = parseNetworks(opts.ProxyProtocolFrom) // validated
 	if err := s.ReloadCertificates(); err != nil {
 		return nil, err
 	}
@@ -64,7 +66,7 @@ func New(opts Options) (*Server, error) {
 // ReloadCertificates reads the certificate, its key and the upstream's root
 // certificates again, for new connections. After an error the old ones stay.
 func (s *Server) ReloadCertificates() error {
-	routes, err := parseUpstream(s.opts.Upstream)
+	routes, err := parseUpstream(s.opts.Upstream, s.opts.Hosts != nil)
 	if err != nil {
 		return err
 	}
@@ -131,8 +133,8 @@ func (s *Server) admit(conn net.Conn) {
 		_ = conn.Close()
 		return
 	}
-	session := &session{server: s, client: newLink(conn)}
-	s.sessions[session] = struct{}{}
+	session := &session{server: s, client: newLink(conn), addr: conn.RemoteAddr()}
+	s.sessions[session] = nil
 	s.running.Add(1)
 	go session.run()
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"net"
 	"sync/atomic"
 	"time"
 )
@@ -15,6 +16,7 @@ const farewellTimeout = time.Second
 type session struct {
 	server           *Server
 	client, upstream *link
+	addr             net.Addr         // the client's, even behind a load balancer
 	certificate      *tls.Certificate // shown to the client
 	route            route
 	seated           bool // counted against MaxConnections
@@ -55,6 +57,9 @@ func (s *session) start(deadline time.Time) error {
 	defer cancel()
 	var packet []byte
 	err := s.client.within(ctx, func() (err error) {
+		if err := s.learnAddress(); err != nil {
+			return err
+		}
 		packet, err = s.negotiate()
 		return err
 	})
@@ -71,14 +76,16 @@ func (s *session) start(deadline time.Time) error {
 	if s.server.opts.RequireTLS && s.client.tls == nil && s.client.socket.LocalAddr().Network() != "unix" {
 		return errTLSRequired
 	}
-	if s.seated = s.server.takeSeat(); !s.seated {
+	s.seated = s.server.takeSeat()
+	if !s.seated {
 		return errTooMany
 	}
+	startup, replication := parseStartup(packet)
+	s.holdStartup(startup)
 	first, err := s.reachServer(ctx, packet)
 	if err != nil {
 		return err
 	}
-	startup, replication := parseStartup(packet)
 	s.talk.init(s, startup, s.server.opts.MaxStatementBytes, s.server.opts.Observer != nil && !replication)
 	return s.client.within(ctx, func() error { return s.challenge(first) })
 }
@@ -94,7 +101,7 @@ func (s *session) turnAway(err error) {
 	case !errors.As(err, &reason):
 		return
 	}
-	if reason != errUnreachable {
+	if reason != errUnreachable && reason != errNoSuitableHost {
 		s.noteRejection(reason)
 	}
 	_ = s.client.socket.SetDeadline(time.Now().Add(farewellTimeout))
@@ -104,7 +111,7 @@ func (s *session) turnAway(err error) {
 
 func (s *session) noteRejection(reason *fatal) {
 	s.server.counters.rejected.Add(1)
-	s.server.log.warn("refused a client: "+reason.message, "client", s.client.socket.RemoteAddr())
+	s.server.log.warn("refused a client: "+reason.message, "client", s.addr)
 }
 
 func (s *session) wake() {
@@ -177,6 +184,7 @@ func (s *session) identified(key cancelKey) {
 
 func (s *session) opened(startup Startup, observable bool) Tap {
 	s.timer.Stop()
+	s.list(startup)
 	if s.server.opts.Observer == nil {
 		return nil
 	}
@@ -191,5 +199,5 @@ func (s *session) opened(startup Startup, observable bool) Tap {
 
 func (s *session) lost(reason string) {
 	s.server.counters.unobserved.Add(1)
-	s.server.log.warn("a session goes on unobserved", "client", s.client.socket.RemoteAddr(), "reason", reason)
+	s.server.log.warn("a session goes on unobserved", "client", s.addr, "reason", reason)
 }

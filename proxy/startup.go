@@ -32,6 +32,9 @@ func (s *session) negotiate() ([]byte, error) {
 			}
 			continue
 		}
+		if startsProxyHeader(length) {
+			return nil, errUnlistedBalancer
+		}
 		size := binary.BigEndian.Uint32(length[:])
 		if size < 8 || size > maxStartupPacket {
 			return nil, errBadStartup
@@ -42,9 +45,11 @@ func (s *session) negotiate() ([]byte, error) {
 		}
 		switch code := packetCode(packet); {
 		case code == sslRequestCode && !askedTLS:
-			askedTLS, err = true, s.answerTLSRequest()
+			askedTLS = true
+			err = s.answerTLSRequest()
 		case code == gssRequestCode && !askedGSS:
-			askedGSS, err = true, s.client.write([]byte{'N'})
+			askedGSS = true
+			err = s.client.write([]byte{'N'})
 		case code == cancelRequestCode || code>>16 == 3:
 			return packet, nil
 		default:
@@ -71,7 +76,7 @@ func (s *session) answerTLSRequest() error {
 func (s *session) acceptDirectTLS(alreadyRead []byte) error {
 	if s.server.certificate.Load() == nil {
 		s.server.counters.rejected.Add(1)
-		s.server.log.warn("a client began TLS, but the proxy has no certificate", "client", s.client.socket.RemoteAddr())
+		s.server.log.warn("a client began TLS, but the proxy has no certificate", "client", s.addr)
 		return errors.ErrUnsupported
 	}
 	s.client.socket.unread = alreadyRead
@@ -96,7 +101,7 @@ func (s *session) acceptTLS() error {
 	}))
 	if err != nil {
 		s.server.counters.rejected.Add(1)
-		s.server.log.warn("TLS with a client failed", "client", s.client.socket.RemoteAddr(), "error", err)
+		s.server.log.warn("TLS with a client failed", "client", s.addr, "error", err)
 	}
 	return err
 }

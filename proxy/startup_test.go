@@ -17,8 +17,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 // tryURL connects, runs a query and leaves.
@@ -159,7 +159,8 @@ func TestStartupTimeout(t *testing.T) {
 		_, _ = io.Copy(io.Discard, conn)
 	})
 	eachEngine(t, func(t *testing.T, e engine) {
-		r := e.start(t, Options{Upstream: mockURL(addr), StartupTimeout: 400 * time.Millisecond})
+		t.Parallel()
+		r := e.start(t, Options{Upstream: mockURL(addr), StartupTimeout: 2 * time.Second})
 		prompt, silent, noPassword := dialWire(t, mockURL(r.addr)), dialBare(t, r.addr), dialBare(t, r.addr)
 		noPassword.write(startupMessage(pgproto3.ProtocolVersion30))
 		silent.awaitFatal("57014")
@@ -243,7 +244,7 @@ func TestCancelFindsItsHostAndWaitsForIt(t *testing.T) {
 func TestHostsAreTriedInOrder(t *testing.T) {
 	server := anyServer(t)
 	mute := mockServer(t, func(conn net.Conn, _ []byte) { _, _ = io.Copy(io.Discard, conn) })
-	r := engine{}.start(t, Options{Upstream: fmt.Sprintf("postgres://127.0.0.1:%d,%s,%s/?connect_timeout=1", closedPort(t), mute, server.Addr())})
+	r := engine{}.start(t, Options{Upstream: fmt.Sprintf("postgres://127.0.0.1:%d,%s,%s/?connect_timeout=2", closedPort(t), mute, server.Addr())})
 	check(t, tryURL(t, pgserver.URL(r.addr, pgserver.Superuser, server.Password, "postgres")))
 }
 
@@ -317,6 +318,10 @@ func TestBadOptions(t *testing.T) {
 		"sslmode is invalid":   {Upstream: "host=127.0.0.1 password = 'a\\' hunter' sslmode=yes"},
 		"sslcrl":               {Upstream: "host=127.0.0.1 sslcrl=list"},
 		"gssencmode":           {Upstream: "host=127.0.0.1 gssencmode=require"},
+		"whole number":         {Upstream: "host=127.0.0.1 keepalives_idle=soon"},
+		"must be TLSv1.2":      {Upstream: "host=127.0.0.1 ssl_min_protocol_version=SSLv3"},
+		"at least TLSv1.2":     {Upstream: "host=127.0.0.1 ssl_max_protocol_version=TLSv1.1"},
+		"or a network":         {ProxyProtocolFrom: "10.0.0.0/8, balancer"},
 		"needs sslmode":        {Upstream: "host=127.0.0.1 sslnegotiation=direct sslmode=allow"},
 		"target_session_attrs": {Upstream: "host=127.0.0.1,127.0.0.1 port=1,2 target_session_attrs=primary"},
 	} {

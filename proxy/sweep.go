@@ -27,7 +27,7 @@ func (s *sweeps) first(kind sweeps) bool {
 }
 
 // sweep applies a completed command. running is its own portal, if it has one.
-func (l *ledger) sweep(tag, sql []byte, truncated bool, running *portal) {
+func (l *tracker) sweep(tag, sql []byte, truncated bool, running *portal) {
 	others := func(p *portal) bool { return p != running }
 	switch string(commandOf(tag)) {
 	case "COMMIT", "ROLLBACK", "PREPARE TRANSACTION", "CLOSE CURSOR ALL":
@@ -62,7 +62,7 @@ func commandOf(tag []byte) []byte {
 	return tag
 }
 
-func (l *ledger) forgetStatements(gone func(name []byte) bool) {
+func (l *tracker) forgetStatements(gone func(name []byte) bool) {
 	for _, s := range l.names.statements {
 		if gone(s.name) {
 			l.names.forget(s.name)
@@ -70,7 +70,7 @@ func (l *ledger) forgetStatements(gone func(name []byte) bool) {
 	}
 }
 
-func (l *ledger) forgetMentioned(sql []byte) {
+func (l *tracker) forgetMentioned(sql []byte) {
 	if len(l.names.statements) == 0 {
 		return
 	}
@@ -79,7 +79,7 @@ func (l *ledger) forgetMentioned(sql []byte) {
 	}
 }
 
-func (l *ledger) dropMentioned(sql []byte, opaque bool, running *portal) {
+func (l *tracker) dropMentioned(sql []byte, opaque bool, running *portal) {
 	l.dropPortals(func(p *portal) bool { return p != running && len(p.name) > 0 && (opaque || !isWord(p.name)) })
 	for name := range mentions(sql) {
 		if p := l.names.portal(name); p != running {

@@ -67,6 +67,9 @@ type Execution struct {
 	Run int
 
 	Outcome Outcome
+	// Cancelled says that it Failed with SQLSTATE 57014: statement_timeout passed, or
+	// a cancel request came.
+	Cancelled bool
 	// Tag is the command tag, such as "SELECT 3"; empty unless Completed.
 	Tag []byte
 	// Rows is the number of rows returned, summed over a portal's Executes, or

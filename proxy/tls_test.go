@@ -13,9 +13,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/testcert"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/testcert"
 )
 
 // secured is a PostgreSQL with TLS. Its users only_tls, only_plain and by_cert

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -9,16 +8,11 @@ import (
 	"io"
 	"net"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
-
-	"github.com/jackc/pgx/v5/pgconn"
 )
-
-const defaultConnectTimeout = 10 * time.Second
 
 // route is one way to reach one server. sslmode=prefer and allow give two
 // routes to each host, as in libpq.
@@ -29,73 +23,27 @@ type route struct {
 	// plainToo says that the server may decline TLS.
 	plainToo bool
 	timeout  time.Duration
+	dialer   *net.Dialer
 }
 
 // upstream holds the routes in the order in which they are tried.
 type upstream struct{ atomic.Pointer[[]route] }
 
-func parseUpstream(connString string) ([]route, error) {
-	config, err := pgconn.ParseConfig(connString)
-	if err != nil {
-		return nil, fmt.Errorf("read upstream: %w", withoutConnString(err))
+// routes returns the ways to a server that a new client tries, in order.
+func (s *Server) routes(ctx context.Context) []route {
+	all := *s.upstream.Load()
+	if s.opts.Hosts == nil {
+		return all
 	}
-	first := &pgconn.FallbackConfig{Host: config.Host, Port: config.Port, TLSConfig: config.TLSConfig}
-	var routes []route
-	for _, target := range append([]*pgconn.FallbackConfig{first}, config.Fallbacks...) {
-		r := route{timeout: cmp.Or(config.ConnectTimeout, defaultConnectTimeout), directTLS: config.SSLNegotiation == "direct"}
-		r.network, r.address = pgconn.NetworkAddress(target.Host, target.Port)
-		if target.TLSConfig != nil {
-			r.tls = target.TLSConfig.Clone()
-			// The certificate is the observer's: with it, any client could log in as the observer.
-			r.tls.Certificates, r.tls.GetClientCertificate = nil, nil
-		} else if last := len(routes) - 1; last >= 0 && routes[last].address == r.address {
-			routes[last].plainToo = true
-		}
-		routes = append(routes, r)
-	}
-	if err := refuseUnkeptPromises(config, routes); err != nil {
-		return nil, fmt.Errorf("read upstream: %w", err)
-	}
-	return routes, nil
-}
-
-// withoutConnString drops pgconn's quote of the string, in which it cannot
-// always find the password to mask it.
-func withoutConnString(err error) error {
-	var parseErr *pgconn.ParseConfigError
-	if !errors.As(err, &parseErr) {
-		return err
-	}
-	bare := *parseErr
-	bare.ConnString = ""
-	reason := strings.TrimPrefix(bare.Error(), "cannot parse ``: ")
-	if strings.HasPrefix(reason, "failed to parse as") { // its details quote pieces of the string
-		reason = "it is neither a valid postgres:// URL (percent-encode special characters) nor key=value pairs (quote values with spaces)"
-	}
-	return errors.New(reason)
-}
-
-// refuseUnkeptPromises fails on settings that ask for a check which the relay
-// cannot make, rather than connect without it.
-func refuseUnkeptPromises(config *pgconn.Config, routes []route) error {
-	for _, name := range []string{"sslcrl", "sslcrldir", "requirepeer", "hostaddr", "ssl_min_protocol_version", "gssencmode"} {
-		variable := "PG" + strings.ToUpper(strings.ReplaceAll(name, "_", ""))
-		switch cmp.Or(config.RuntimeParams[name], os.Getenv(variable)) {
-		case "", "disable", "prefer", "TLSv1", "TLSv1.1", "TLSv1.2": // met as it is
-		default:
-			return fmt.Errorf("%s (or %s) is not supported: remove it", name, variable)
+	var chosen []route
+	for _, address := range s.opts.Hosts.Choose(ctx) {
+		for _, r := range all {
+			if r.address == address {
+				chosen = append(chosen, r)
+			}
 		}
 	}
-	if !slices.Contains([]string{"", "postgres", "direct"}, config.SSLNegotiation) {
-		return errors.New("sslnegotiation must be postgres or direct")
-	}
-	if slices.ContainsFunc(routes, func(r route) bool { return r.directTLS && r.tls == nil && r.network == "tcp" }) {
-		return errors.New("sslnegotiation=direct needs sslmode=require or stronger")
-	}
-	if config.ValidateConnect != nil && slices.ContainsFunc(routes, func(r route) bool { return r.address != routes[0].address }) {
-		return errors.New("target_session_attrs cannot choose among hosts, since a client logs in only once: name one host, or run a proxy for each")
-	}
-	return nil
+	return chosen
 }
 
 // leadsTo reports whether a route plainly ends at the given listener.
@@ -105,7 +53,7 @@ func (u *upstream) leadsTo(listener net.Addr) bool {
 		address := strings.Replace(r.address, "localhost:", "127.0.0.1:", 1)
 		target, err := netip.ParseAddrPort(address)
 		return address == listener.String() ||
-			err == nil && target.Port() == own.Port() && target.Addr().IsLoopback() && own.Addr().IsUnspecified()
+			(err == nil && target.Port() == own.Port() && target.Addr().IsLoopback() && own.Addr().IsUnspecified())
 	})
 }
 
@@ -113,7 +61,7 @@ func (u *upstream) leadsTo(listener net.Addr) bool {
 func (r route) connect(ctx context.Context, greet func(*link) error) (*link, error) {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
-	conn, err := new(net.Dialer).DialContext(ctx, r.network, r.address)
+	conn, err := r.dialer.DialContext(ctx, r.network, r.address)
 	if err != nil {
 		return nil, err
 	}

@@ -59,7 +59,8 @@ const (
 const (
 	headerSize = 5
 	// maxName is how much of a statement's or portal's name the server heeds.
-	maxName = 63
+	maxName       = 63
+	queryCanceled = "57014"
 	// terminateMessage is a client's goodbye.
 	terminateMessage = "X\x00\x00\x00\x04"
 )
@@ -122,6 +123,18 @@ func (f *fields) text() []byte {
 func (f *fields) name() []byte {
 	name := f.text()
 	return name[:min(len(name), maxName)]
+}
+
+// sqlState returns the code of an ErrorResponse, which the server sends before the message.
+func sqlState(body []byte) []byte {
+	for f := (fields{rest: body}); !f.short; {
+		kind := f.byte()
+		value := f.text()
+		if kind == 'C' {
+			return value
+		}
+	}
+	return nil
 }
 
 // formats are the format codes of a Bind: none, one for all, or one each.

@@ -14,7 +14,7 @@ package synopsis
 
 import "errors"
 
-// Synopsis estimates result sizes for one column. Estimates are finite and
+// Synopsis estimates row counts for one column. Estimates are finite and
 // never negative, and widening a range never lowers one beyond rounding.
 // Bounds may be infinite; a NaN or a reversed range matches nothing.
 type Synopsis interface {

@@ -71,7 +71,7 @@ const isDark = `Number(getComputedStyle(document.body).backgroundColor.match(/\d
 // pressOn moves the focus with Tab until it is on a match of the selector, and presses Enter.
 func (b browser) pressOn(selector string) {
 	b.t.Helper()
-	for range 30 {
+	for range 60 {
 		perform(b, chromedp.KeyEvent(kb.Tab))
 		if perform(b, chromedp.Evaluate[bool](`document.activeElement.matches('`+selector+`')`)) {
 			perform(b, chromedp.KeyEvent(kb.Enter))
@@ -99,7 +99,7 @@ func TestWebReportInABrowser(t *testing.T) {
 	b := startBrowser(t)
 	for _, width := range []int64{360, 1200} {
 		perform(b, chromedp.EmulateViewport(width, 800))
-		for _, page := range []string{site, site + "/findings/" + s.report().Findings[0].ID, site + "/columns", site + s.columnPath(hostileName), "file://" + file} {
+		for _, page := range []string{site, site + "/findings/" + s.report().Findings[0].ID, site + "/queries", site + "/columns", site + s.columnPath(hostileName), "file://" + file} {
 			perform(b, chromedp.Navigate(page))
 			if got := perform(b, chromedp.Evaluate[string](faults)); got != "" || perform(b, chromedp.Evaluate[bool](isDark)) {
 				t.Errorf("%s at %d pixels: dark, or: %s", page, width, got)
@@ -107,17 +107,35 @@ func TestWebReportInABrowser(t *testing.T) {
 		}
 	}
 
+	const shown = `[...document.querySelectorAll(".queries tbody tr:not([hidden])")].map(row => row.cells[2].textContent).join()`
+	perform(b, chromedp.Navigate(site+"/queries"))
+	for _, want := range []string{"20,1", "1,20"} {
+		perform(b, chromedp.Evaluate[bool](`!document.querySelector("th:nth-child(3) button").click()`))
+		if got := perform(b, chromedp.Evaluate[string](shown)); got != want {
+			t.Errorf("sorted by calls: %s, want %s", got, want)
+		}
+	}
+	b.pressOn("input[type=search]")
+	perform(b, chromedp.KeyEvent("KIND count"))
+	if got := perform(b, chromedp.Evaluate[string](shown)); got != "1" {
+		t.Errorf("the search leaves the queries with these calls: %s", got)
+	}
+	b.awaitText(".sql-keyword", "SELECT")
+
 	perform(b, chromedp.Navigate(site))
+	b.pressOn("[data-run=verify]")
+	b.awaitText(".advice .badge.good", "verified")
 	b.pressOn(".findings a")
 	b.awaitText("h1", "Stale statistics")
 	perform(b, chromedp.Evaluate[bool](`!!(navigator.clipboard.writeText = async text => { document.title = text })`))
 	b.pressOn("button.copy")
-	b.awaitText("title", `ANALYZE public."</code>`)
+	b.awaitText("title", `ANALYZE public.U&"</code>`)
 	b.pressOn("form button")
 	b.awaitText(".badge", "muted")
 
 	night := startBrowser(t, chromedp.Flag("blink-settings", "preferredColorScheme=0"))
-	if perform(night, chromedp.Navigate(site)); !perform(night, chromedp.Evaluate[bool](isDark)) {
+	perform(night, chromedp.Navigate(site))
+	if !perform(night, chromedp.Evaluate[bool](isDark)) {
 		t.Error("the dark scheme is light")
 	}
 }

@@ -16,9 +16,9 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 // The free space lets updates stay in their pages, so that estimates do not move.
@@ -103,9 +103,9 @@ func checkClaims(t *testing.T, s *server, output string) {
 		measure, seen, condition := claims[i][1], claims[i][2], claims[i][3]
 		truth := pgtest.Value[int64](direct, "SELECT count(*) FROM things WHERE "+condition)
 		switch {
-		case string(o.Measure) != measure || seen != "?" && seen != strconv.FormatInt(o.Rows, 10):
+		case string(o.Measure) != measure || (seen != "?" && seen != strconv.FormatInt(o.Rows, 10)):
 			t.Errorf("%s: recorded %d %s for %s", claims[i][0], o.Rows, o.Measure, o.Query)
-		case o.Rows > truth || measure == "exact" && o.Rows < truth:
+		case o.Rows > truth || (measure == "exact" && o.Rows < truth):
 			t.Errorf("%s: recorded %d, count(*) is %d", claims[i][0], o.Rows, truth)
 		default:
 			checkEstimate(t, direct, o, condition)

@@ -15,9 +15,9 @@ import (
 	natsserver "github.com/nats-io/nats-server/v2/server"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/fleet/natstest"
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/natstest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 func must[T any](value T, err error) T {
@@ -96,7 +96,8 @@ func TestComposeFileAsPlainProcesses(t *testing.T) {
 					busy++
 				}
 			}
-			return len(report.Findings) >= 3 && busy == relays
+			// The shop's other misestimates are inside their plans, and take a replay.
+			return len(report.Findings) >= 2 && busy == relays
 		})
 		if page := must(exec.Command("curl", "--silent", "--noproxy", "*", "--user", "anybody:demo", "http://"+web).Output()); !strings.Contains(string(page), "Most worth doing") {
 			t.Errorf("the web report at %s: %s", web, page)

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgfeedback/pgfeedback/internal/config"
 	"github.com/pgfeedback/pgfeedback/internal/demo"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
 )
 
 func newDemoCommand() *cobra.Command {
@@ -18,25 +18,31 @@ func newDemoCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Show it all on a made-up shop in a throwaway PostgreSQL",
-		Long: `Starts a throwaway PostgreSQL, stocks a shop that has skew, correlation and stale
-statistics, runs its queries through the proxy, prints the report, applies the
-verified fixes, and shows estimates and run times before and after. Everything is
-removed at the end, also on Ctrl-C.
+		Long: `Starts a throwaway PostgreSQL, stocks a shop with a slow paged list, a slow queue and
+a slow aggregate, runs its queries through the proxy, and prints the report of a
+replay. It then applies the fixes and shows the run times before and after. With
+--keep it leaves the findings open, unless --fix is given too. Everything is removed
+at the end, also on Ctrl-C.
 
 It uses an installed PostgreSQL if there is one, and downloads one otherwise.`,
-		Example: "  pgfeedback demo\n  pgfeedback demo --keep --fix=false",
+		Example: "  pgfeedback demo\n  pgfeedback demo --keep",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			// Neither a closed pipe nor a closed terminal may skip the cleaning up.
 			signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
 			defer stop()
-			opts.Out, opts.Log, opts.Width = cmd.OutOrStdout(), cmd.ErrOrStderr(), textWidth(cmd.OutOrStdout())
+			opts.Out = cmd.OutOrStdout()
+			opts.Log = cmd.ErrOrStderr()
+			opts.Width = textWidth(opts.Out)
+			if opts.Keep && !cmd.Flags().Changed("fix") {
+				opts.Fix = false
+			}
 			return demo.Run(ctx, opts)
 		},
 	}
 	cmd.Flags().BoolVar(&opts.Keep, "keep", false, "stay up for psql and the web report until Ctrl-C")
-	cmd.Flags().BoolVar(&opts.Fix, "fix", true, "apply the verified fixes at the end")
+	cmd.Flags().BoolVar(&opts.Fix, "fix", true, "apply the fixes at the end; off by default with --keep")
 	cmd.AddCommand(newWorkloadCommand())
 	return cmd
 }

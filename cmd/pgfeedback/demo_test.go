@@ -1,53 +1,54 @@
 package main
 
 import (
+	"fmt"
 	"net"
 	"net/url"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/demo"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
-func TestDemoFindsFixesAndCleansUp(t *testing.T) {
+// startDemo returns once the demo is up, with its HTTP address and its proxy's URL.
+func startDemo(t *testing.T, args ...string) (p *process, http, proxy string) {
+	t.Helper()
+	p = startProcess(t, append([]string{"demo", "--keep"}, args...)...)
+	for !p.hasExited() && !strings.Contains(p.stdout.String(), "In a terminal") {
+		time.Sleep(50 * time.Millisecond)
+	}
+	addresses := regexp.MustCompile(`(?s)http://([^/]+)/.*psql '([^']+)'`).FindStringSubmatch(p.stdout.String())
+	if addresses == nil {
+		t.Fatalf("no invitation in:\n%s\n%s", p.stdout.String(), p.log.String())
+	}
+	return p, addresses[1], addresses[2]
+}
+
+func TestDemoMeasuresThreeFixesKeepsThemOpenAndCleansUp(t *testing.T) {
 	scratch := t.TempDir()
 	t.Setenv("TMPDIR", scratch)
-	p := startProcess(t, "demo", "--keep")
-	eventually(t, "the demo's invitation", func() bool { return p.hasExited() || strings.Contains(p.stdout.String(), "In a terminal") })
-	out := p.stdout.String()
-	for _, want := range []string{"MOST WORTH DOING", "stale statistics", "correlated columns", "skewed join", "Verified.", "BEFORE AND AFTER"} {
-		if !strings.Contains(out, want) {
-			t.Fatalf("no %q in:\n%s", want, out)
+	p, http, proxy := startDemo(t)
+	dataDir := pgtest.Value[string](pgtest.Connect(t, proxy), "SHOW data_directory")
+	open := jsonLines[advisor.Report](t, mustCall(t, "report", "--http", http, "--format", "json"))[0]
+	for query, fix := range map[string]string{"c.segment": "no longer adapts", "SKIP LOCKED": "CREATE INDEX CONCURRENTLY", "r.source": "ANALYZE public."} {
+		fixed := func(f advisor.Finding) bool {
+			return strings.Contains(f.Query, query) && f.Fix.Speedup != nil && strings.Contains(fmt.Sprint(f.Fix.Warnings, f.Fix.SQL), fix)
 		}
-	}
-	addresses := regexp.MustCompile(`(?s)http://([^/]+)/.*psql '([^']+)'`).FindStringSubmatch(out)
-	conn := pgtest.Connect(t, addresses[2])
-	dataDir := pgtest.Value[string](conn, "SHOW data_directory")
-	resolved := jsonLines[advisor.Report](t, mustCall(t, "report", "--http", addresses[1], "--state", "resolved", "--format", "json"))[0]
-	if len(resolved.Findings) < 2 {
-		t.Errorf("the fixes resolved only %+v", resolved.Findings)
-	}
-	// The plans that make the join many times faster, where its time would make a flaky test.
-	unfixed := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.AnyMajor))
-	if err := demo.Stock(t.Context(), unfixed.URL()); err != nil {
-		t.Fatal(err)
-	}
-	const explain = "EXPLAIN (FORMAT XML) SELECT o.id, r.stars FROM orders o JOIN reviews r USING (product_id) WHERE o.coupon = 'BIGSALE' AND r.source = 'app'"
-	before, after := pgtest.Value[string](unfixed.Conn, explain), pgtest.Value[string](conn, explain)
-	_, comparison, _ := strings.Cut(out, "BEFORE AND AFTER")
-	if !strings.Contains(before, "Nested Loop") || strings.Contains(after, "Nested Loop") || !strings.Contains(comparison, "r.source") {
-		t.Errorf("%s\nbefore: %s\nafter: %s", comparison, before, after)
+		if !slices.ContainsFunc(open.Findings, fixed) {
+			t.Errorf("no open finding on %s with %q in:\n%s", query, fix, p.stdout.String())
+		}
 	}
 
 	if code := p.end(syscall.SIGINT); code != 0 {
 		t.Errorf("Ctrl-C: exit %d", code)
 	}
-	proxied, _ := url.Parse(addresses[2])
+	proxied, _ := url.Parse(proxy)
 	if left, err := net.Dial("tcp", proxied.Host); err == nil {
 		t.Error("the proxy still listens", left.Close())
 	}

@@ -8,22 +8,23 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/config"
-	"github.com/pgfeedback/pgfeedback/internal/doctor"
-	"github.com/pgfeedback/pgfeedback/internal/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
+	"github.com/pgfeedback/pgfeedback/internal/server/doctor"
 )
 
 func newDoctorCommand() *cobra.Command {
 	settings := config.Default()
 	cmd := &cobra.Command{
 		Use:   "doctor",
-		Short: "Check the set-up and say how to mend what fails",
+		Short: "Check the set-up and say how to fix what fails",
 		Long: `Takes the flags of serve, and checks the settings, the addresses, TLS, the upstream,
-the observer's rights in each database, and the store. It changes nothing in
-PostgreSQL. Exit code 1 means that a check failed; warnings do not count.`,
+a client's login through a relay with these settings, the observer's privileges in
+each database, and the store. It changes nothing in PostgreSQL.
+Exit code 1 means that a check failed; warnings do not count.`,
 		Example:     "  pgfeedback doctor --config /etc/pgfeedback/config.yaml",
-		Args:        cobra.NoArgs,
+		Args:        noArguments,
 		Annotations: map[string]string{ownConfig: "its faults are a result"},
 	}
 	format := formatFlag(cmd, "text", "json")

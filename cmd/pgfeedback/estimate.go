@@ -5,13 +5,13 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/safetext"
-	"github.com/pgfeedback/pgfeedback/internal/textfile"
+	"github.com/pgfeedback/pgfeedback/internal/compare/textfile"
+	"github.com/pgfeedback/pgfeedback/internal/pg/logfile"
+	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
 )
 
 const (
@@ -25,14 +25,16 @@ func newEstimateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "estimate --database DB [SQL]",
 		Short: "Give the planner's and the learned row estimate, running nothing",
-		Long: `Estimates one statement, or one a line from standard input, and prints a line for
-each. For count(*) the numbers are the rows counted; a LIMIT is left out. A
-statement that cannot be estimated gets a line with its error, and exit code 1.`,
+		Long: `Estimates one statement, or those on standard input, and prints a line for each.
+There they may be one a line or run over several, with or without semicolons.
+For count(*) the numbers are the rows counted; a LIMIT is left out. A statement
+that cannot be estimated gets a line with its error, and exit code 1.`,
 		Example: `  pgfeedback estimate --database shop "SELECT * FROM orders WHERE total > 500"
   pgfeedback estimate --database shop --format json < queries.sql`,
 		Args: cobra.MaximumNArgs(1),
 	}
-	from, format := sourceFlags(cmd), formatFlag(cmd, "text", "json")
+	from := sourceFlags(cmd)
+	format := formatFlag(cmd, "text", "json")
 	cmd.Flags().StringVar(&request.Database, "database", "", "the `DB` that the statements are for")
 	cmd.Flags().StringVar(&request.User, "user", "", "resolve names as this `ROLE` would (default: the observer)")
 	cmd.Flags().StringVar(&request.SearchPath, "search-path", "", "resolve names on this `PATH`")
@@ -48,7 +50,6 @@ statement that cannot be estimated gets a line with its error, and exit code 1.`
 	return cmd
 }
 
-// readStatements passes over blank lines and lines that are only a comment.
 func readStatements(in io.Reader) ([]string, error) {
 	data, err := io.ReadAll(io.LimitReader(in, maxEstimateInput+1))
 	if err == nil && len(data) > maxEstimateInput {
@@ -61,28 +62,28 @@ func readStatements(in io.Reader) ([]string, error) {
 		return nil, fmt.Errorf("read standard input: %w", err)
 	}
 	var statements []string
-	for line := range strings.Lines(string(data)) {
-		if line = strings.Trim(line, " \t\n\x1a\u00a0"); line != "" && !strings.HasPrefix(line, "--") {
-			statements = append(statements, line)
-		}
+	for _, statement := range logfile.Statements(string(data)) {
+		statements = append(statements, statement.Text)
 	}
 	if len(statements) == 0 {
-		return nil, usageError{errors.New("give a statement as the argument, or one a line on standard input")}
+		return nil, usageError{errors.New("give a statement as the argument, or several on standard input")}
 	}
 	return statements, nil
 }
 
 func estimateAll(cmd *cobra.Command, client *api.Client, request api.EstimateRequest, statements []string, format string) error {
 	var firstFailure error
-	done, failed := 0, 0
+	var done, failed int
 	for request.Statements = range slices.Chunk(statements, statementsPerRequest) {
 		estimates, err := client.Estimate(cmd.Context(), request)
 		if err != nil {
 			return err
 		}
 		for _, estimate := range estimates {
-			if done++; estimate.Error != "" {
-				if failed++; failed == 1 {
+			done++
+			if estimate.Error != "" {
+				failed++
+				if failed == 1 {
 					firstFailure = fmt.Errorf("statement %d: %s", done, estimate.Error)
 				}
 			}
@@ -104,7 +105,7 @@ func printEstimate(out io.Writer, estimate api.Estimate, format string) (err err
 	case estimate.Estimate == nil:
 		_, err = fmt.Fprintln(out, "error:", safetext.Line(estimate.Error))
 	default:
-		_, err = fmt.Fprintf(out, "planner %.0f rows, learned %.0f rows (source: %s, feedbacks: %d)\n",
+		_, err = fmt.Fprintf(out, "planner %.0f rows, learned %.0f rows (source: %s, observations: %d)\n",
 			estimate.PlannerRows, estimate.LearnedRows, estimate.Source, estimate.Support)
 	}
 	return err

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/codec"
-	"github.com/pgfeedback/pgfeedback/internal/fleet/natstest"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/natstest"
 )
 
 // load is one client that sends numbered statements through a relay.
@@ -67,7 +67,7 @@ func (s *server) killLearnerChild() {
 func (f testFleet) inStream() (statements map[string]int, last map[string]uint64) {
 	statements, last = map[string]int{}, map[string]uint64{}
 	for _, message := range f.messages() {
-		batch, err := codec.Decode(message.Data())
+		batch, err := capture.Decode(message.Data())
 		if err != nil {
 			f.t.Fatal(err)
 		}

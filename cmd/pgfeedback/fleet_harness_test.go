@@ -11,8 +11,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 

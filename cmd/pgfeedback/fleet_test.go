@@ -11,9 +11,9 @@ import (
 
 	natsserver "github.com/nats-io/nats-server/v2/server"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/fleet/natstest"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/natstest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 const brokerPassword = "s3cret"
@@ -56,7 +56,7 @@ func TestFleetObservesWhatItsRelaysRelay(t *testing.T) {
 	learner.awaitRelay("east", true)
 	learner.awaitRelay("west", true)
 	const private = "stays-on-the-host"
-	east.connect().Run(numbered("east", 1), "CREATE ROLE fleet_guest PASSWORD '"+private+"'", "DROP ROLE fleet_guest", "SET application_name = '"+private+"'",
+	east.connect().Run(numbered("east", 1), "CREATE ROLE fleet_guest PASSWORD '"+private+"'", "DROP ROLE fleet_guest", "DO $$BEGIN PERFORM '"+private+"'; END$$",
 		"CREATE TABLE notes (note text DEFAULT '"+private+"')", "INSERT INTO notes VALUES ('"+private+"')",
 		"COMMENT ON TABLE notes IS '"+private+"'; "+numbered("east", 2))
 	west.connect().Run(numbered("west", 1))

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -16,7 +16,7 @@ func newForgetCommand() *cobra.Command {
 		Short: "Remove all that was recorded and learned of a database or a table",
 		Long: `Removes the observations, models and findings of a database, or of one table with
 every join that it is part of. PostgreSQL is not touched, and what "teach" needs
-for an undo is kept.`,
+for an undo is kept. A name of which nothing is recorded is an error.`,
 		Example: "  pgfeedback forget --database shop --table public.orders",
 		Args:    cobra.NoArgs,
 	}

@@ -16,8 +16,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 // asProgram makes the test binary act as pgfeedback, so that the tests run real
@@ -115,7 +115,12 @@ func startProcess(t *testing.T, args ...string) *process {
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := &process{t: t, cmd: exec.Command(program, args...), exited: make(chan struct{})}
+	return startCommand(t, exec.Command(program, args...))
+}
+
+func startCommand(t *testing.T, cmd *exec.Cmd) *process {
+	t.Helper()
+	p := &process{t: t, cmd: cmd, exited: make(chan struct{})}
 	p.cmd.Stdout, p.cmd.Stderr = &p.stdout, &p.log
 	if err := p.cmd.Start(); err != nil {
 		t.Fatal(err)
@@ -128,7 +133,7 @@ func startProcess(t *testing.T, args ...string) *process {
 	t.Cleanup(func() {
 		p.end(syscall.SIGKILL)
 		if t.Failed() || strings.Contains(p.log.String(), "DATA RACE") {
-			t.Errorf("log of %v:\n%s", args, p.log.String())
+			t.Errorf("log of %v:\n%s", cmd.Args[1:], p.log.String())
 		}
 	})
 	return p
@@ -178,7 +183,7 @@ type server struct {
 }
 
 // startServer begins with an empty store and an observer with the documented
-// rights; extra flags override those.
+// privileges; extra flags override those.
 func startServer(t *testing.T, db *pgtest.Database, extra ...string) *server {
 	t.Helper()
 	s := &server{db: db, dataDir: t.TempDir(), upstream: db.URLAs(db.NewObserver(), db.Server.Addr()), extra: extra}
@@ -191,6 +196,11 @@ func (s *server) start(t *testing.T) {
 	t.Helper()
 	args := []string{"serve", "--upstream", s.upstream, "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--data-dir", s.dataDir, "--observer-budget", "1"}
 	s.process = startProcess(t, append(args, s.extra...)...)
+	s.awaitServing()
+}
+
+func (s *server) awaitServing() {
+	s.t.Helper()
 	addresses := s.awaitLog(`msg=serving listen="?([^" ]*)"? http=(\S+)`)
 	s.addr, s.http = addresses[1], addresses[2]
 }

@@ -1,5 +1,5 @@
-// Command pgfeedback is a PostgreSQL proxy that learns real result sizes and tells
-// which queries the planner misjudges, why, and what fixes it.
+// Command pgfeedback is a PostgreSQL proxy that learns real row counts and tells
+// which queries the planner misestimates, why, and what fixes it.
 package main
 
 import (
@@ -12,7 +12,7 @@ import (
 	// Sessions name their time zones; a container may have none installed.
 	_ "time/tzdata"
 
-	"github.com/pgfeedback/pgfeedback/internal/serve"
+	"github.com/pgfeedback/pgfeedback/internal/server/serve"
 )
 
 func main() {

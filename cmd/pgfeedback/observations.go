@@ -12,15 +12,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
 )
 
 func newObservationsCommand() *cobra.Command {
 	var query api.ObservationQuery
 	cmd := &cobra.Command{
 		Use:   "observations",
-		Short: "List the recorded result sizes, oldest first",
+		Short: "List the recorded row counts, oldest first",
 		Long: `Lists each observed execution with its true row count and the estimates for it.
 The measure is "exact", "at_least" (a filled LIMIT, an unfinished cursor) or "groups".`,
 		Example: "  pgfeedback observations --wait --table orders --format csv > orders.csv",

@@ -1,111 +1,163 @@
 package main
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
+	"slices"
 	"strconv"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/config"
-	"github.com/pgfeedback/pgfeedback/internal/phrase"
-	"github.com/pgfeedback/pgfeedback/internal/render"
-	"github.com/pgfeedback/pgfeedback/internal/safetext"
-	"github.com/pgfeedback/pgfeedback/internal/web"
+	"github.com/pgfeedback/pgfeedback/internal/report/render"
+	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/report/web"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
 )
 
 // textLimit is how many findings a text report lists unless told otherwise.
 const textLimit = 20
 
 func newReportCommand() *cobra.Command {
-	var request advisor.Request
-	var failOn gate
 	cmd := &cobra.Command{
 		Use:   "report",
-		Short: "Show the queries that the planner misjudges, why, and what fixes them",
-		Long: `Lists the misjudged query shapes, worst first, each with its cause and its fix.
+		Short: "Show the queries that the planner misestimates, why, and what fixes them",
+		Long: `Says how much of the queries' time was checked, and lists the misestimated ones,
+worst first, each with its cause and its fix. By itself it reads no table data.
 
---verify proves the fixes: it copies a bounded sample of each table concerned into
-a temporary table of the observer's, tries them there, and plans the recorded
-queries again. It is the only part of a report that reads table data.`,
-		Example: `  pgfeedback report --wait --verify
+--verify tries the fixes on temporary copies of the tables, or on samples of large
+ones, and plans the recorded queries again.
+
+--replay also runs the costliest queries again under EXPLAIN ANALYZE, read-only and
+one at a time, which finds the misestimates inside their plans, and then times the
+fixes. It puts load on the server. Ctrl-C cancels it.`,
+		Example: `  pgfeedback report --wait --replay
+  pgfeedback report --replay --id 3fa1
   pgfeedback report --database shop --format sql > fixes.sql
   pgfeedback report --since 24h --format html > report.html
   pgfeedback report --wait --fail-on 100`,
-		Args: failOn.args,
 	}
-	from, format := sourceFlags(cmd), formatFlag(cmd, "text", "json", "markdown", "html", "sql")
-	flags := cmd.Flags()
-	flags.BoolVar(&request.Verify, "verify", false, "prove the fixes on temporary samples; reads table data")
-	flags.StringVar(&request.Selection.Database, "database", "", "only this `DB`")
-	flags.StringVar(&request.Selection.Table, "table", "", "only queries on this `TABLE`")
-	flags.Var((*momentValue)(&request.Since), "since", "only what was misjudged since then: 24h, 7d, 2026-01-31 or an RFC 3339 time")
-	flags.Var((*momentValue)(&request.Until), "until", "only what was misjudged until then")
-	flags.Var((*statesValue)(&request.States), "state", "open, returned, resolved, muted or all, with commas (default open,returned)")
-	flags.Var(config.Number(&request.Limit, 0, 1e9), "limit", "most findings, 0 for all (default 20 in text, otherwise all)")
-	flags.BoolVar(&request.Values, "values", false, "show the values of each finding's worst execution")
-	flags.Var(&failOn, "fail-on", "exit 3 on an open or returned finding that is: any, returned, verified, of a cause, or of at least a q-error; with commas")
-	flags.Lookup("fail-on").NoOptDefVal = gateAny
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if *format == "text" && !flags.Changed("limit") {
-			request.Limit = textLimit
+	from := sourceFlags(cmd)
+	reporter := reportFlags(cmd)
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 1 && reporter.failOn.isBare() {
+			return reporter.failOn.Set(args[0])
 		}
-		request.Progress = func(step string) { fmt.Fprintln(cmd.ErrOrStderr(), safetext.Line(step)) }
-		return from.use(cmd, func(client *api.Client) error {
-			if err := printReport(cmd, client, request, *format); err != nil {
-				return err
-			}
-			return checkGate(cmd, client, request, failOn)
-		})
+		return cobra.NoArgs(cmd, args)
+	}
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		return from.use(cmd, func(client *api.Client) error { return reporter.run(cmd, client) })
 	}
 	return cmd
 }
 
-func printReport(cmd *cobra.Command, client *api.Client, request advisor.Request, format string) error {
+// reporter is the part of a command that asks for a report, prints it and applies --fail-on.
+type reporter struct {
+	request advisor.Request
+	format  *string
+	failOn  gate
+	// withoutUpstream says that the database is known to be out of reach.
+	withoutUpstream bool
+}
+
+func reportFlags(cmd *cobra.Command) *reporter {
+	r := &reporter{format: formatFlag(cmd, "text", "json", "markdown", "html", "sql")}
+	request := &r.request
+	flags := cmd.Flags()
+	flags.BoolVar(&request.Verify, "verify", false, "verify the fixes on temporary samples; reads table data")
+	flags.BoolVar(&request.Replay, "replay", false, "run the costliest queries again, read-only, and time the fixes; includes --verify")
+	flags.StringVar(&request.Selection.Database, "database", "", "only this `DB`")
+	flags.StringVar(&request.Selection.Table, "table", "", "only queries on this `TABLE`")
+	flags.StringVar(&request.ID, "id", "", "only the query with this `ID`, or its first four or more digits")
+	flags.Var((*momentValue)(&request.Since), "since", "only what was misestimated since then: 24h, 7d, 2026-01-31 or an RFC 3339 time")
+	flags.Var((*momentValue)(&request.Until), "until", "only what was misestimated until then")
+	flags.Var((*statesValue)(&request.States), "state", "open, returned, resolved, muted, ended or all, with commas (default open,returned)")
+	flags.Var(config.Number(&request.Limit, 0, 1e9), "limit", "most findings, 0 for all (default 20 in text, otherwise all)")
+	flags.BoolVar(&request.Values, "values", false, "show the values of each finding's worst execution")
+	flags.Var(&r.failOn, "fail-on", "exit 3 on an open or returned finding that is: any, returned, verified, faster, of a cause, or of at least a q-error; with commas. Exit 1 if nothing could be checked")
+	flags.Lookup("fail-on").NoOptDefVal = gateAny
+	return r
+}
+
+// files returns a command's arguments without the value of "--fail-on WHAT", which
+// ends up among them, as the flag may also stand alone.
+func (r *reporter) files(args []string) []string {
+	if !r.failOn.isBare() {
+		return args
+	}
+	for i, arg := range args {
+		conditions, err := parseGate(arg)
+		if _, statErr := os.Stat(arg); err == nil && statErr != nil {
+			r.failOn = conditions
+			return slices.Delete(slices.Clone(args), i, i+1)
+		}
+	}
+	return args
+}
+
+func (r *reporter) run(cmd *cobra.Command, client *api.Client) error {
+	request := r.request
+	if *r.format == "text" && !cmd.Flags().Changed("limit") {
+		request.Limit = textLimit
+	}
+	request.Progress = func(step string) { fmt.Fprintln(cmd.ErrOrStderr(), safetext.Line(step)) }
 	report, err := client.Report(cmd.Context(), request)
+	if errors.Is(err, context.Canceled) {
+		return errors.New("cancelled before the report was done; a running server keeps what was found so far, which `pgfeedback report` shows")
+	}
 	if err != nil {
 		return err
 	}
-	out := cmd.OutOrStdout()
-	switch format {
-	case "json":
-		err = api.NewEncoder(out).Encode(report)
-	case "markdown":
-		_, err = io.WriteString(out, render.Markdown(report))
-	case "sql":
-		_, err = io.WriteString(out, render.SQL(report))
-	case "html":
-		// The server draws it, from its models and the proofs that it has just kept.
-		var page io.ReadCloser
-		if page, err = client.Open(cmd.Context(), http.MethodGet, web.DocumentPath, api.ReportQuery(request), nil); err == nil {
-			defer page.Close()
-			_, err = io.Copy(out, page)
-		}
-	default:
-		_, err = io.WriteString(out, render.Text(report, textWidth(out)))
+	if err := r.print(cmd, client, report); err != nil {
+		return err
 	}
+	return r.failOn.check(cmd.Context(), client, r.request)
+}
+
+func (r *reporter) print(cmd *cobra.Command, client *api.Client, report *advisor.Report) error {
+	out := cmd.OutOrStdout()
+	var text string
+	switch *r.format {
+	case "json":
+		return api.NewEncoder(out).Encode(report)
+	case "html":
+		// The server draws it, from its models and the verifications that it has just kept.
+		page, err := client.Open(cmd.Context(), http.MethodGet, web.DocumentPath, api.ReportQuery(r.request), nil)
+		if err != nil {
+			return err
+		}
+		defer page.Close()
+		_, err = io.Copy(out, page)
+		return err
+	case "markdown":
+		text = render.Markdown(report)
+	case "sql":
+		text = render.SQL(report)
+	default:
+		text = render.Text(report, textWidth(out), r.replayHint(report))
+	}
+	_, err := io.WriteString(out, text)
 	return err
 }
 
-// checkGate looks at all findings that pass the filters, whatever the limit showed.
-func checkGate(cmd *cobra.Command, client *api.Client, request advisor.Request, failOn gate) error {
-	if len(failOn) == 0 {
-		return nil
+// replayHint tells what --replay would add; it is empty if that is nothing.
+func (r *reporter) replayHint(report *advisor.Report) string {
+	unmeasured := func(f advisor.Finding) bool { return f.State.Active() && f.Fix.Measured == "" }
+	unchecked := report.Checked.Queries < report.Checked.All
+	if r.request.Replay || (!unchecked && !slices.ContainsFunc(report.Findings, unmeasured)) {
+		return ""
 	}
-	request.Limit, request.Verify, request.States = 0, false, nil
-	report, err := client.Report(cmd.Context(), request)
-	if err != nil {
-		return err
+	const hint = "--replay runs the costliest queries again, read-only, to look inside their plans, and measures what the fixes gain."
+	if r.withoutUpstream {
+		return "--upstream finds the causes and the fixes. With it, " + hint
 	}
-	if caught := failOn.catches(report.Findings); caught > 0 {
-		return exitError{exitFindings, fmt.Errorf("--fail-on %s caught %s", failOn.String(), phrase.Count(caught, "finding"))}
-	}
-	return nil
+	return hint
 }
 
 // textWidth is the terminal's, within what reads well.

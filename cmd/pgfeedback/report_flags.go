@@ -3,15 +3,11 @@ package main
 import (
 	"errors"
 	"fmt"
-	"slices"
-	"strconv"
 	"strings"
 	"time"
 
-	"github.com/spf13/cobra"
-
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/api"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
 )
 
 // momentValue is a flag for a time, or for a span back from now.
@@ -56,52 +52,4 @@ func (s *statesValue) Set(text string) error {
 	states, err := api.ParseStates(strings.Split(text, ","))
 	*s = append(*s, states...)
 	return err
-}
-
-// gate is the conditions of --fail-on, of which one is enough.
-type gate []string
-
-const (
-	gateAny      = "any"
-	gateVerified = "verified"
-)
-
-func (*gate) Type() string { return "WHAT" }
-
-func (g *gate) String() string { return strings.Join(*g, ",") }
-
-func (g *gate) Set(text string) error {
-	*g = strings.Split(text, ",")
-	for _, condition := range *g {
-		qError, err := strconv.ParseFloat(condition, 64)
-		named := slices.Contains([]string{gateAny, gateVerified, string(advisor.StateOpen), string(advisor.StateReturned)}, condition)
-		if isQError := err == nil && qError >= 1; !named && !isQError && !slices.Contains(advisor.Causes(), advisor.Cause(condition)) {
-			return fmt.Errorf("%q is no condition: use any, open, returned, verified, a q-error like 100, or one of %v", condition, advisor.Causes())
-		}
-	}
-	return nil
-}
-
-// args lets the value follow a space, which a flag that may also stand alone cannot do by itself.
-func (g *gate) args(cmd *cobra.Command, args []string) error {
-	if len(args) == 1 && g.String() == gateAny {
-		return g.Set(args[0])
-	}
-	return cobra.NoArgs(cmd, args)
-}
-
-func (g *gate) catches(findings []advisor.Finding) (caught int) {
-	for _, f := range findings {
-		if slices.ContainsFunc(*g, func(condition string) bool { return meets(f, condition) }) {
-			caught++
-		}
-	}
-	return caught
-}
-
-func meets(f advisor.Finding, condition string) bool {
-	if qError, err := strconv.ParseFloat(condition, 64); err == nil {
-		return f.QError >= qError
-	}
-	return condition == gateAny || condition == string(f.State) || condition == string(f.Cause) || condition == gateVerified && f.Fix.Verified
 }

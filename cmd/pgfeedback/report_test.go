@@ -7,8 +7,10 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/spf13/cobra"
+
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 func (s *server) report(args ...string) advisor.Report {
@@ -16,7 +18,7 @@ func (s *server) report(args ...string) advisor.Report {
 	return jsonLines[advisor.Report](s.t, s.ask("report", append(args, "--format", "json")...))[0]
 }
 
-// askPairs runs a misjudged query and a healthy one, each several times.
+// askPairs runs a misestimated query and a healthy one, each several times.
 func (s *server) askPairs() {
 	conn := s.connect()
 	for i := range 12 {
@@ -26,7 +28,7 @@ func (s *server) askPairs() {
 
 func TestReportFromFindingToFix(t *testing.T) {
 	s := startServer(t, pairsDatabase(t))
-	if got := s.ask("report", "--format", "json", "--fail-on"); !strings.Contains(got, `"findings":[]`) {
+	if got := s.ask("report", "--format", "json"); !strings.Contains(got, `"findings":[]`) {
 		t.Errorf("empty: %s", got)
 	}
 	s.askPairs()
@@ -46,7 +48,7 @@ func TestReportFromFindingToFix(t *testing.T) {
 		t.Errorf("--values:\n%s", got)
 	}
 	verified := call(t, "", "report", "--http", s.http, "--verify", "--format", "sql")
-	if !strings.Contains(verified.stdout, "-- Verified.") || !strings.Contains(verified.stderr, "public.pairs") {
+	if !strings.Contains(verified.stdout, "-- Verified") || !strings.Contains(verified.stderr, "public.pairs") {
 		t.Fatalf("--verify: %+v", verified)
 	}
 
@@ -79,7 +81,7 @@ func TestReportFiltersAndFailOn(t *testing.T) {
 	for args, code := range map[string]int{
 		"--fail-on": exitFindings, "--fail-on 50": exitFindings, "--fail-on=51": 0, "--fail-on --format json": exitFindings,
 		"--fail-on returned,correlated_columns": exitFindings, "--fail-on returned,verified,expression": 0, "--fail-on --state muted": exitFindings,
-		"--fail-on --table pairs --database " + s.db.Name: exitFindings, "--fail-on --table other": 0, "--fail-on --database other": 0,
+		"--fail-on --table pairs --database " + s.db.Name: exitFindings, "--fail-on faster": 0,
 		"--fail-on --since 1d": exitFindings, "--fail-on --since 2999-01-01": 0, "--fail-on --until 1h": 0,
 		"--fail-on soon": exitUsage, "--since yesterday": exitUsage, "--state bad": exitUsage, "stray": exitUsage,
 	} {
@@ -94,6 +96,55 @@ func TestReportFiltersAndFailOn(t *testing.T) {
 	expect("--fail-on", exitFindings)
 	if got := call(t, "", "mute", "--http", s.http, "nothing"); got.code != exitFailure {
 		t.Errorf("muting nothing: %+v", got)
+	}
+}
+
+func TestFailOnDoesNotPassWhatWasNotChecked(t *testing.T) {
+	expect := func(s *server, reason string, args ...string) {
+		t.Helper()
+		got := call(t, "", append([]string{"report", "--http", s.http, "--wait", "--fail-on", "any"}, args...)...)
+		if got.code != exitFailure || !strings.Contains(got.stderr, "nothing could be checked") || !strings.Contains(got.stderr, reason) {
+			t.Errorf("want exit 1 with %q, got %+v", reason, got)
+		}
+	}
+	db := pairsDatabase(t)
+	s := startServer(t, db)
+	expect(s, "no query has been observed")
+	s.connect().Run("SET work_mem = '8MB'", "SELECT 1")
+	expect(s, "all traffic was skipped")
+	s.askPairs()
+	expect(s, `no query is recorded in database "shpo"; there are some in `+db.Name, "--database", "shpo")
+	expect(s, `no query is recorded on table "pair"; there are some on public.pairs`, "--table", "pair")
+
+	withoutGrants := db.NewRole()
+	s = startServer(t, db, "--upstream", db.URLAs(withoutGrants, db.Server.Addr()))
+	s.askPairs()
+	expect(s, "may not read")
+
+	wrongPassword := db.NewObserver()
+	wrongPassword.Password += "x"
+	s = startServer(t, db, "--upstream", db.URLAs(wrongPassword, db.Server.Addr()))
+	s.askPairs()
+	expect(s, "password")
+}
+
+func TestFailOnTakesItsValueFromAmongFiles(t *testing.T) {
+	for args, want := range map[string]string{
+		"--fail-on 100 a.log":              "100 [a.log]",
+		"a.log --fail-on returned,faster":  "returned,faster [a.log]",
+		"--fail-on a.log":                  "any [a.log]",
+		"--fail-on=50 100":                 "50 [100]",
+		"--fail-on any a.log report.go 10": "any [a.log report.go 10]",
+	} {
+		cmd := &cobra.Command{}
+		reporter := reportFlags(cmd)
+		if err := cmd.ParseFlags(strings.Fields(args)); err != nil {
+			t.Fatal(err)
+		}
+		files := reporter.files(cmd.Flags().Args())
+		if got := fmt.Sprint(reporter.failOn.String(), " ", files); got != want {
+			t.Errorf("%s: got %s, want %s", args, got, want)
+		}
 	}
 }
 

@@ -9,10 +9,9 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
-	"github.com/pgfeedback/pgfeedback/internal/config"
-	"github.com/pgfeedback/pgfeedback/internal/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
 )
 
 // The exit codes, besides 0.
@@ -39,16 +38,16 @@ func (e exitError) Error() string { return e.err.Error() }
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "pgfeedback",
-		Short: "Find the queries that PostgreSQL's planner misjudges, and what fixes them",
-		Long: `pgfeedback sits between applications and PostgreSQL, records real result sizes,
-and tells which queries the planner misjudges, why, and what provably fixes it.
+		Short: "Find the queries that PostgreSQL's planner misestimates, and what fixes them",
+		Long: `pgfeedback sits between applications and PostgreSQL, records real row counts,
+and tells which queries the planner misestimates, why, and what is verified to fix it.
 
-Try "pgfeedback demo" first. Then run "serve", point an application at it, and
-read "report".
+Try "pgfeedback demo" first, and then "check" on a log, a saved plan or a file of
+SQL. For live traffic run "serve", point an application at it, and read "report".
 
 Every flag has a variable (--data-dir is PGFEEDBACK_DATA_DIR) and a key in the
 --config file (data_dir); a flag beats a variable, which beats the file.
-Exit codes: 0 success, 1 failure, 2 a wrong call, 3 report --fail-on found something.`,
+Exit codes: 0 success, 1 failure, 2 a wrong call, 3 --fail-on found something.`,
 		Version:       version(),
 		SilenceUsage:  true,
 		SilenceErrors: true,
@@ -56,7 +55,9 @@ Exit codes: 0 success, 1 failure, 2 a wrong call, 3 report --fail-on found somet
 	root.PersistentFlags().String("config", "", "YAML `FILE` of settings; config.yaml shows them all")
 	root.AddCommand(
 		newDemoCommand(),
-		newServeCommand(),
+		newCheckCommand(),
+		withGroupedFlags(newServeCommand()),
+		newImportCommand(),
 		newReportCommand(),
 		newMuteCommand(),
 		newObservationsCommand(),
@@ -64,6 +65,7 @@ Exit codes: 0 success, 1 failure, 2 a wrong call, 3 report --fail-on found somet
 		newTeachCommand(),
 		newSynopsisCommand(),
 		newDoctorCommand(),
+		newSessionsCommand(),
 		newForgetCommand(),
 		newBackupCommand(),
 		newRestoreCommand(),
@@ -79,7 +81,8 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
-	root.SetFlagErrorFunc(withoutSecrets)
+	root.SetFlagErrorFunc(explainFlagError)
+	root.InitDefaultHelpCmd()
 	// Whatever fails before a command's own work has begun is a wrong call.
 	begun := false
 	for _, cmd := range allCommands(root) {
@@ -89,7 +92,7 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintln(stderr, "pgfeedback:", safetext.Lines(err.Error()))
+	fmt.Fprintln(stderr, "pgfeedback:", safetext.Lines(withoutPasswords(err.Error(), args)))
 	if exit, ok := errors.AsType[exitError](err); ok {
 		return exit.code
 	}
@@ -103,7 +106,8 @@ func run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 func allCommands(parent *cobra.Command) []*cobra.Command {
 	var all []*cobra.Command
 	for _, cmd := range parent.Commands() {
-		all = append(append(all, cmd), allCommands(cmd)...)
+		all = append(all, cmd)
+		all = append(all, allCommands(cmd)...)
 	}
 	return all
 }
@@ -114,6 +118,7 @@ const ownConfig = "own-config"
 // prepare makes a command take its missing flags from the variables and the file.
 func prepare(cmd *cobra.Command, begun *bool) {
 	cmd.Flags().SortFlags = false
+	cmd.Args = refuseConnectionStrings(cmd.Args)
 	work := cmd.RunE
 	if work == nil {
 		return
@@ -145,14 +150,6 @@ func loadConfig(cmd *cobra.Command) error {
 
 func configCommand(cmd *cobra.Command) config.Command {
 	return config.Command{Name: strings.Join(strings.Fields(cmd.CommandPath())[1:], "-"), Flags: cmd.Flags()}
-}
-
-// withoutSecrets drops the value from a flag's error where it may hold a password.
-func withoutSecrets(_ *cobra.Command, err error) error {
-	if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok && invalid.GetFlag().Value.Type() == "URL" {
-		return fmt.Errorf("--%s: %w", invalid.GetFlag().Name, invalid.Unwrap())
-	}
-	return err
 }
 
 // formatFlag adds --format; the first choice is the default.

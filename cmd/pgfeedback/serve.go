@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgfeedback/pgfeedback/internal/config"
-	"github.com/pgfeedback/pgfeedback/internal/serve"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
+	"github.com/pgfeedback/pgfeedback/internal/server/serve"
 )
 
 func newServeCommand() *cobra.Command {
@@ -27,10 +27,12 @@ and needs pg_read_all_data and pg_monitor. PG* variables and .pgpass work.
 With --role and --nats, many relays feed one learner through NATS JetStream. A relay
 needs only the host and port of --upstream, and keeps no store.
 
-SIGTERM drains and stops; a second one stops at once. SIGHUP reloads certificates.`,
+SIGTERM drains and stops; a second one stops at once. SIGHUP reloads certificates
+and the observer's password. To restart without refusing a client, start a second
+serve with --take-over and then send the first a SIGTERM.`,
 		Example: `  pgfeedback serve --upstream postgres://observer@db.example.com/shop
   psql -h 127.0.0.1 -p 6432 -U app shop`,
-		Args: cobra.NoArgs,
+		Args: noArguments,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if err := checkSettings(settings); err != nil {
 				return usageError{err}
@@ -40,6 +42,17 @@ SIGTERM drains and stops; a second one stops at once. SIGHUP reloads certificate
 	}
 	settings.Flags(cmd.Flags())
 	return cmd
+}
+
+// noArguments does not repeat the argument, which may be a URL with its password.
+func noArguments(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	if cmd.Flag("upstream") == nil {
+		return fmt.Errorf("%s takes flags only, and was given an argument", cmd.Name())
+	}
+	return fmt.Errorf("%s takes flags only, and was given an argument: a URL goes after --upstream, and a keyword string needs quotes", cmd.Name())
 }
 
 // checkSettings lets libpq's variables stand for a missing --upstream.

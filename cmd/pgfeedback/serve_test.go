@@ -14,9 +14,9 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 func TestObservationsOutliveTheServerAndItsBackup(t *testing.T) {
@@ -116,7 +116,7 @@ func TestUnreachableUpstreamIsAPostgreSQLError(t *testing.T) {
 	port, _ := pgserver.FreePort()
 	s := startServer(t, pairsDatabase(t), "--upstream", fmt.Sprintf("postgres://u:s3cret@127.0.0.1:%d/d", port))
 	_, err := pgx.Connect(t.Context(), s.db.URLVia(s.addr))
-	if failure, ok := errors.AsType[*pgconn.PgError](err); !ok || !strings.HasPrefix(failure.Code, "08") && failure.Code != "57P03" {
+	if failure, ok := errors.AsType[*pgconn.PgError](err); !ok || (!strings.HasPrefix(failure.Code, "08") && failure.Code != "57P03") {
 		t.Errorf("got %v", err)
 	}
 	if health := s.get("/healthz"); !strings.Contains(health, "upstream_down") || strings.Contains(health+s.log.String(), "s3cret") {
@@ -149,6 +149,11 @@ func TestHTTPIsForThisSiteAndTheTokensBearer(t *testing.T) {
 		{open, "GET", status, []string{"Host", "report.test"}, 200},
 		{open, "GET", status, []string{"Host", "rebound.test"}, 403},
 		{open, "GET", status, []string{"Origin", "http://other.test"}, 403},
+		{open, "GET", status, []string{"Sec-Fetch-Site", "cross-site"}, 403},
+		{open, "GET", "/", []string{"Sec-Fetch-Site", "same-site"}, 403},
+		{open, "GET", "/", []string{"Sec-Fetch-Site", "none"}, 200},
+		{closed, "GET", api.SessionsPath, nil, 401},
+		{closed, "GET", "/readyz", nil, 200},
 		{open, "POST", api.WaitPath, []string{"Origin", "null"}, 403},
 		{open, "POST", api.WaitPath, []string{"Sec-Fetch-Site", "cross-site"}, 403},
 		{open, "POST", api.WaitPath, []string{"Origin", "http://" + open.http}, 200},

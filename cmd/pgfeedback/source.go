@@ -1,16 +1,18 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/config"
-	"github.com/pgfeedback/pgfeedback/internal/serve"
-	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/internal/learn/store"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
+	"github.com/pgfeedback/pgfeedback/internal/server/serve"
 )
 
 // source is where a command gets its answers: a running server or a stopped one's store.
@@ -19,30 +21,39 @@ type source struct {
 	wait     bool
 }
 
-// sourceFlags adds --http, --data-dir and --wait. The other settings of serve are
-// accepted but hidden, since a store is read under the same ones.
+// sourceFlags adds --http, --data-dir and --wait.
 func sourceFlags(cmd *cobra.Command) *source {
-	s := &source{settings: config.Default()}
-	s.settings.LogLevel = "error"
-	flags := cmd.Flags()
-	s.settings.Flags(flags)
-	flags.VisitAll(func(flag *pflag.Flag) { flag.Hidden = flag.Hidden || config.IsSetting(flag.Name) })
-	for _, shown := range [][2]string{
+	s := &source{settings: settingsFlags(cmd, [][2]string{
 		{"http", "address of the running server"},
 		{"http-token", "its token, if it has one"},
 		{"data-dir", "read a stopped server's store instead"},
 		{"upstream", "with --data-dir: the database, for what needs it"},
-	} {
-		flag := flags.Lookup(shown[0])
-		flag.Hidden, flag.Usage = false, shown[1]
-	}
-	flags.BoolVar(&s.wait, "wait", false, "first wait until all that was relayed is stored, explained and fitted")
+	})}
+	cmd.Flags().BoolVar(&s.wait, "wait", false, "first wait until all that was relayed is stored, explained and fitted")
 	return s
+}
+
+// settingsFlags accepts all the settings of serve, since a store is read under the same
+// ones. It hides all but the shown: pairs of a name and a help line, "" for serve's.
+func settingsFlags(cmd *cobra.Command, shown [][2]string) *config.Settings {
+	settings := config.Default()
+	settings.LogLevel = "error"
+	flags := cmd.Flags()
+	settings.Flags(flags)
+	flags.VisitAll(func(flag *pflag.Flag) {
+		at := slices.IndexFunc(shown, func(pair [2]string) bool { return pair[0] == flag.Name })
+		flag.Hidden = at < 0 && (flag.Hidden || config.IsSetting(flag.Name))
+		if at >= 0 {
+			flag.Usage = cmp.Or(shown[at][1], flag.Usage)
+		}
+	})
+	return settings
 }
 
 // use calls work with a client for the source.
 func (s *source) use(cmd *cobra.Command, work func(*api.Client) error) error {
-	httpOrigin, dirOrigin := config.OriginOf(cmd.Flag("http")), config.OriginOf(cmd.Flag("data-dir"))
+	httpOrigin := config.OriginOf(cmd.Flag("http"))
+	dirOrigin := config.OriginOf(cmd.Flag("data-dir"))
 	if dirOrigin > httpOrigin {
 		// A variable or a file is shared with the server, so a store in use is likely its own.
 		if err := s.useStore(cmd, work); dirOrigin == config.FromFlag || !errors.Is(err, store.ErrLocked) {

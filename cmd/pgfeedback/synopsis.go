@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -13,7 +12,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pgfeedback/pgfeedback/internal/compare"
-	"github.com/pgfeedback/pgfeedback/internal/config"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
 	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
 )
 
@@ -154,7 +154,7 @@ func (c *comparison) read(ctx context.Context, input io.Reader) (*compare.Column
 
 func (c *comparison) write(out io.Writer, report *compare.Report) (err error) {
 	if *c.format == "json" {
-		err = json.NewEncoder(out).Encode(report)
+		err = api.NewEncoder(out).Encode(report)
 	} else {
 		err = report.WriteText(out)
 	}

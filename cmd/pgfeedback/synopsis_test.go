@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
 )
 

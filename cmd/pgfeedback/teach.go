@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/safetext"
-	"github.com/pgfeedback/pgfeedback/internal/teach"
+	"github.com/pgfeedback/pgfeedback/internal/learn/teach"
+	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -67,7 +67,7 @@ first; --undo restores them, unless a newer ANALYZE has replaced ours.
 			if err != nil {
 				return err
 			}
-			return errors.Join(printTeachReport(cmd, report, action, *format), failedLessons(report))
+			return errors.Join(printTeachReport(cmd, report, action, *format), failedUpdates(report))
 		})
 	}
 	return cmd
@@ -78,8 +78,8 @@ func printTeachReport(cmd *cobra.Command, report teach.Report, action api.TeachA
 		return api.NewEncoder(cmd.OutOrStdout()).Encode(report)
 	}
 	var text strings.Builder
-	for _, lesson := range report.Lessons {
-		text.WriteString(lessonText(lesson))
+	for _, update := range report.Updates {
+		text.WriteString(updateText(update))
 	}
 	if format == "sql" {
 		fmt.Fprint(cmd.ErrOrStderr(), text.String())
@@ -94,12 +94,12 @@ func printTeachReport(cmd *cobra.Command, report teach.Report, action api.TeachA
 
 func teachFooter(report teach.Report, action api.TeachAction) string {
 	has := func(outcome teach.Outcome) bool {
-		return slices.ContainsFunc(report.Lessons, func(l teach.Lesson) bool { return l.Outcome == outcome })
+		return slices.ContainsFunc(report.Updates, func(l teach.Update) bool { return l.Outcome == outcome })
 	}
 	switch {
-	case len(report.Lessons) == 0 && action == api.TeachUndo:
+	case len(report.Updates) == 0 && action == api.TeachUndo:
 		return "No taught statistics are in force there.\n"
-	case len(report.Lessons) == 0:
+	case len(report.Updates) == 0:
 		return "No column there has had feedback yet: check the names, and run queries through the proxy.\n"
 	case has(teach.Proposed):
 		return "\nNothing was changed. --apply writes these statistics; --format sql prints the script.\n"
@@ -109,7 +109,7 @@ func teachFooter(report teach.Report, action api.TeachAction) string {
 	return ""
 }
 
-func lessonText(l teach.Lesson) string {
+func updateText(l teach.Update) string {
 	head := strings.TrimSuffix(l.Table+"."+l.Column, ".") + ": " + string(l.Outcome)
 	if l.Reason != "" {
 		head += ": " + l.Reason
@@ -156,9 +156,9 @@ func comparisonText(c *teach.Comparison) string {
 		c.Before.Mean, c.Before.P95, before, c.After.Mean, c.After.P95, after, c.Queries)
 }
 
-func failedLessons(report teach.Report) error {
+func failedUpdates(report teach.Report) error {
 	var failures []error
-	for _, l := range report.Lessons {
+	for _, l := range report.Updates {
 		if l.Outcome == teach.Failed {
 			failures = append(failures, fmt.Errorf("%s: %s", l.Table, l.Reason))
 		}
@@ -179,7 +179,7 @@ func printTeachLog(cmd *cobra.Command, client *api.Client, selection observe.Sel
 		if format == "json" {
 			err = api.NewEncoder(cmd.OutOrStdout()).Encode(event)
 		} else {
-			_, err = fmt.Fprint(cmd.OutOrStdout(), event.Time.Format(time.RFC3339), " ", by, " ", lessonText(event.Lesson))
+			_, err = fmt.Fprint(cmd.OutOrStdout(), event.Time.Format(time.RFC3339), " ", by, " ", updateText(event.Update))
 		}
 		if err != nil {
 			break

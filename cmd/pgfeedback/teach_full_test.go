@@ -8,8 +8,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
-	"github.com/pgfeedback/pgfeedback/internal/teach"
+	"github.com/pgfeedback/pgfeedback/internal/learn/teach"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 func TestTeachFromTheCommandLine(t *testing.T) {
@@ -47,7 +47,7 @@ func TestTeachFromTheCommandLine(t *testing.T) {
 	t.Setenv("PGFEEDBACK_TEACH_UPSTREAM", db.URLAs(role, db.Server.Addr()))
 	s.start(t)
 	report := jsonLines[teach.Report](t, s.ask("teach", "--database", db.Name, "--table", "t", "--apply", "--format", "json"))[0]
-	if len(report.Lessons) != 1 || report.Lessons[0].Outcome != teach.Taught || statistics() == original {
+	if len(report.Updates) != 1 || report.Updates[0].Outcome != teach.Taught || statistics() == original {
 		t.Fatalf("--apply gave %+v", report)
 	}
 

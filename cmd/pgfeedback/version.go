@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/pgfeedback/pgfeedback/internal/store"
+	"github.com/pgfeedback/pgfeedback/internal/learn/store"
 )
 
 // release is set by the linker in a release archive.

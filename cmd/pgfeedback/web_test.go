@@ -6,15 +6,17 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
 // hostileName breaks out of HTML, SVG, an attribute and a URL, if it can.
-const hostileName = `</code></svg>"'><img src=x onerror=alert(1)>&a=#%`
+const hostileName = `</code></svg>"'><img src=x onerror=alert(1)>&a=#%` + "\u202e\u009b"
 
 const secretValue = "value-of-a-client"
 
@@ -61,16 +63,20 @@ func TestEveryLinkWorksAndNamesStayText(t *testing.T) {
 	s := startHostile(t)
 	pages := s.crawl()
 	for path, page := range pages {
-		if strings.Contains(page, "<img") || strings.Contains(page, "NaN") {
+		if strings.Contains(page, "<img") || strings.Contains(page, "NaN") || strings.ContainsAny(page, "\u202e\u009b") {
 			t.Errorf("%s:\n%s", path, page)
 		}
-		if asked := strings.HasSuffix(path, "values=true") && strings.Contains(path, "column=kind"); strings.Contains(page, secretValue) != asked {
+		if strings.Contains(page, secretValue) && !strings.HasSuffix(path, "values=true") {
 			t.Errorf("%s: values must show only on request", path)
 		}
 	}
+	findings := s.report().Findings
+	onKind := "/findings/" + findings[slices.IndexFunc(findings, func(f advisor.Finding) bool { return strings.Contains(f.Query, "kind") })].ID
 	for path, want := range map[string]string{
 		"/": "Estimated against actual rows", "/findings/" + s.report().Findings[0].ID: "ANALYZE",
 		s.columnPath(hostileName): "observed ranges", s.columnPath(hostileName) + "&format=svg": "learned spline", "/report.html": "learned spline",
+		s.columnPath("kind") + "&values=true": secretValue, onKind + "?values=true": secretValue, "/queries": "misestimated",
+		s.columnPath(hostileName) + "&values=true": "&gt;= 7 and &lt;= 777",
 	} {
 		if !strings.Contains(pages[path], want) {
 			t.Errorf("no %q in %s: %s", want, path, pages[path])
@@ -89,11 +95,11 @@ func TestEveryLinkWorksAndNamesStayText(t *testing.T) {
 func TestHiddenValuesShowNowhere(t *testing.T) {
 	s := startHostile(t, "--store-hide-values")
 	pages := s.crawl()
-	for _, path := range []string{s.columnPath("kind"), s.columnPath(hostileName), "/report.html?", "/api/v1/report?", "/api/v1/observations?"} {
+	for _, path := range []string{s.columnPath("kind"), s.columnPath(hostileName), "/findings/" + s.report().Findings[0].ID + "?", "/report.html?", "/api/v1/report?", "/api/v1/observations?"} {
 		pages[path] = s.get(path + "&values=true")
 	}
 	for path, page := range pages {
-		if strings.Contains(page, secretValue) || strings.Contains(page, "observed ranges") || strings.Contains(page, "up to 777") {
+		if strings.Contains(page, secretValue) || strings.Contains(page, "observed ranges") || strings.Contains(page, "= 777") {
 			t.Errorf("%s:\n%s", path, page)
 		}
 	}
@@ -110,7 +116,7 @@ func TestOverviewStartsWithWhatToDoAndGrowsInPages(t *testing.T) {
 	}
 	s.ask("report")
 	for path, rows := range map[string]int{"/": 50, "/?page=2": 10, "/?table=other": 0} {
-		if got := strings.Count(s.get(path), `data-label="Off by"`); got != rows {
+		if got := strings.Count(s.get(path), `data-label="Actual"`); got != rows {
 			t.Errorf("%s lists %d findings, want %d", path, got, rows)
 		}
 	}

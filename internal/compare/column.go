@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
 	"github.com/pgfeedback/pgfeedback/synopsis"
 )
 
@@ -106,7 +107,7 @@ func (t *tally) column(name string, notation Notation, semicolons bool) (*Column
 		skip := slices.Contains(noValue, strings.ToLower(x.text))
 		if skip {
 			c.Nulls += x.count
-			c.Notes = append(c.Notes, fmt.Sprintf("%s is no finite value; %s like it left out", x, plural(x.count, "cell")))
+			c.Notes = append(c.Notes, fmt.Sprintf("%s is no finite value; %s like it left out", x, phrase.Count(x.count, "cell")))
 		}
 		return skip
 	})
@@ -148,7 +149,7 @@ func (c *Column) centre(integers []int64) []float64 {
 		values[i], _ = difference.Sub(big.NewInt(n), big.NewInt(c.Origin)).Float64()
 	}
 	if lost := len(sorted) - len(slices.Compact(slices.Sorted(slices.Values(values)))); lost > 0 {
-		c.Notes = append(c.Notes, fmt.Sprintf("the column spans more than 2^53, so %s merged with a neighbour", plural(lost, "value")))
+		c.Notes = append(c.Notes, fmt.Sprintf("the column spans more than 2^53, so %s merged with a neighbour", phrase.Count(lost, "value")))
 	}
 	return values
 }
@@ -184,11 +185,4 @@ func choose[T comparable](cells []cell, a, b []T, expected string) ([]T, error) 
 		}
 	}
 	return a, nil
-}
-
-func plural(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return grouped(float64(n)) + " " + noun
 }

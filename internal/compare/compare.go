@@ -181,7 +181,7 @@ func errorsOf(actual, estimates []float64) (squared float64, quantiles Quantiles
 		factors[i] = synopsis.QError(a, estimates[i])
 	}
 	slices.Sort(factors)
-	at := func(share float64) float64 { return tidy(factors[int(math.Ceil(share*float64(len(factors))))-1]) }
+	at := func(fraction float64) float64 { return tidy(factors[int(math.Ceil(fraction*float64(len(factors))))-1]) }
 	return tidy(squared), Quantiles{at(0.5), at(0.95), at(1)}
 }
 

@@ -13,7 +13,8 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/pgfeedback/pgfeedback/internal/textfile"
+	"github.com/pgfeedback/pgfeedback/internal/compare/textfile"
+	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
 )
 
 // maxFileBytes bounds a file after decompression.
@@ -110,7 +111,7 @@ func (h header) count(text []byte, lazyQuotes bool) (*tally, error) {
 		switch {
 		case errors.Is(err, io.EOF):
 			if short > 0 {
-				t.notes = append(t.notes, fmt.Sprintf("%s with fewer cells than the header, the first on line %d", plural(short, "row"), firstShort))
+				t.notes = append(t.notes, fmt.Sprintf("%s with fewer cells than the header, the first on line %d", phrase.Count(short, "row"), firstShort))
 			}
 			return t, t.addFooters(footers)
 		case errors.As(err, &syntax):

@@ -5,7 +5,8 @@ import (
 	"math"
 	"slices"
 
-	"github.com/pgfeedback/pgfeedback/internal/chart"
+	"github.com/pgfeedback/pgfeedback/internal/report/chart"
+	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
 	"github.com/pgfeedback/pgfeedback/synopsis"
 )
 
@@ -27,7 +28,7 @@ func (r *Report) Plot() []byte {
 	if len(r.Synopses) <= 4 {
 		columns = 2
 	}
-	return chart.Document(fmt.Sprintf("%s: %s, %s", r.Column, plural(int(r.Rows), "row"), plural(r.Values, "different value")), columns, charts...)
+	return chart.Document(fmt.Sprintf("%s: %s, %s", r.Column, phrase.Count(int(r.Rows), "row"), phrase.Count(r.Values, "different value")), columns, charts...)
 }
 
 type plotter struct {
@@ -119,7 +120,7 @@ func (p *plotter) frequencies(s Result) chart.Chart {
 		Width: panelWidth, Height: panelHeight, X: p.across, Y: up,
 		Series: []chart.Series{
 			{Name: "data", Mark: chart.Dots, Colour: chart.Muted, Points: p.each},
-			{Name: fmt.Sprintf("fit in %s, SSE %s", plural(s.Size, "number"), brief(s.PointSSE)), Colour: 1, Points: fit},
+			{Name: fmt.Sprintf("fit in %s, SSE %s", phrase.Count(s.Size, "number"), brief(s.PointSSE)), Colour: 1, Points: fit},
 		},
 	}
 }

@@ -1,6 +1,7 @@
 package compare
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,9 +9,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
+	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
+	"github.com/pgfeedback/pgfeedback/parser"
 )
 
 // Source names a column of a live table.
@@ -45,97 +49,131 @@ const oversampling = 20
 func ReadTable(ctx context.Context, s Source) (*Column, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.Timeout)
 	defer cancel()
-	config, err := pgx.ParseConfig(s.URL)
+	config, err := catalog.ParseURL(s.URL)
 	if err != nil {
 		return nil, fmt.Errorf("read --upstream: %w", err)
 	}
-	config.DefaultQueryExecMode = pgx.QueryExecModeExec // prepares nothing, for poolers
-	if config.RuntimeParams["application_name"] == "" {
-		config.RuntimeParams["application_name"] = "pgfeedback synopsis"
-	}
-	conn, err := pgx.ConnectConfig(ctx, config)
-	if pgconn.Timeout(err) {
-		return nil, fmt.Errorf("no connection within %s: %w", s.Timeout, err)
-	} else if err != nil {
+	opts := catalog.DefaultOptions(s.URL)
+	opts.Timeout = s.Timeout
+	opts.Logins = []string{s.URL}
+	cluster, err := catalog.Open(opts)
+	if err != nil {
 		return nil, err
 	}
-	defer conn.Close(ctx)
+	defer cluster.Close()
 
-	column, err := s.read(ctx, conn)
-	var refusal *pgconn.PgError
-	switch errors.As(err, &refusal); {
-	case pgconn.Timeout(err) || (refusal != nil && refusal.Code == "57014"):
+	column, err := s.read(ctx, cluster.Database(cmp.Or(config.Database, config.User)), config.User)
+	lost, isLost := errors.AsType[*catalog.ConnectError](err)
+	switch {
+	case err == nil:
+		return column, nil
+	case ctx.Err() != nil || catalog.TookTooLong(err):
 		return nil, fmt.Errorf("no sample within %s: lower --sample or raise --timeout", s.Timeout)
-	case refusal != nil && refusal.Code == "55P03":
+	case isLost:
+		return nil, lost.Err
+	case catalog.TimedOut(err) || errors.Is(err, catalog.ErrInTheWay):
 		return nil, fmt.Errorf("table %q is locked by another session: try again later", s.Table)
-	case refusal != nil && refusal.Code == "42501":
+	case catalog.SQLState(err) == catalog.InsufficientPrivilege || errors.Is(err, vet.ErrUnreadable):
 		return nil, fmt.Errorf("%w: grant role %q USAGE on the schema and SELECT on the table", err, config.User)
+	case errors.Is(err, vet.ErrClientCode) || errors.Is(err, vet.ErrSessionState):
+		return nil, fmt.Errorf("%w: connect as the table's owner", err)
 	}
-	return column, err
+	return nil, err
 }
 
-func (s Source) read(ctx context.Context, conn *pgx.Conn) (*Column, error) {
-	err := conn.PgConn().Exec(ctx, fmt.Sprintf(`BEGIN READ ONLY;
-		SET LOCAL statement_timeout = %d; SET LOCAL lock_timeout = '1s'; SET LOCAL max_parallel_workers_per_gather = 0;
-		SET LOCAL DateStyle = ISO; SET LOCAL TimeZone = UTC; SET LOCAL extra_float_digits = 3;
-		SET LOCAL client_encoding = UTF8; SELECT pg_catalog.setseed(%f)`, s.Timeout.Milliseconds(), float64(s.Seed%1e6)/1e6)).Close()
-	if err != nil {
-		return nil, fmt.Errorf("begin: %w", err)
-	}
-	table, column, err := s.resolve(ctx, conn)
+// sampleSQL yields a value a line, with an empty line for NULL. The hash shuffles the rows by the seed.
+const sampleSQL = `SELECT string_agg(coalesce(v::text, ''), E'\n') FROM (SELECT %s AS v FROM %s TABLESAMPLE system (%g) REPEATABLE (%d)
+	ORDER BY hashtextextended(concat(tableoid, ctid), %[4]d) LIMIT %d) sample`
+
+// trustedSQL says whether the role has nothing to fear from the code of a table's owner.
+const trustedSQL = `SELECT to_json(rolsuper OR rolname = session_user) FROM pg_class c JOIN pg_roles r ON r.oid = relowner WHERE c.oid = $1`
+
+func (s Source) read(ctx context.Context, db *catalog.Database, user string) (*Column, error) {
+	table, column, err := s.resolve(ctx, db, user)
 	if err != nil {
 		return nil, err
 	}
-	query := "SELECT " + pgx.Identifier{column}.Sanitize() + " FROM " + table
-	if err := checkType(ctx, conn, query, column); err != nil {
+	trusted, err := catalog.Query[bool](ctx, db, trustedSQL, table.OID)
+	if err != nil {
 		return nil, err
 	}
-	var plans []struct {
-		Plan struct {
-			Rows float64 `json:"Plan Rows"`
+	client := vet.Client{Role: user}.With(vet.Setting{Name: "max_parallel_workers_per_gather", Value: "0"})
+	do := func(statement vet.Statement) catalog.Result {
+		if !trusted {
+			statement = statement.AsObserver()
 		}
+		results, err := db.Do(ctx, statement)
+		if err != nil {
+			return catalog.Result{Err: err}
+		}
+		return results[0]
 	}
-	if err := conn.QueryRow(ctx, "EXPLAIN (FORMAT JSON) "+query).Scan(&plans); err != nil {
+	planned, err := do(vet.Explain(client, "SELECT FROM "+table.SQL(), vet.ExplainOptions{})).Explained()
+	if err != nil {
 		return nil, fmt.Errorf("estimate the size of %s: %w", table, err)
 	}
-	percent := min(100*oversampling*float64(max(s.Sample, 1000))/plans[0].Plan.Rows, 100)
-	t, rows, err := fetch(ctx, conn, fmt.Sprintf("%s TABLESAMPLE pg_catalog.system (%g) REPEATABLE (%d) ORDER BY pg_catalog.random() LIMIT %d",
-		query, percent, s.Seed%1e6, s.Sample+1), s.Sample)
+	percent := min(100*oversampling*float64(max(s.Sample, 1000))/planned.Root.Rows, 100)
+	sample := do(vet.Select(client, fmt.Sprintf(sampleSQL, parser.QuoteIdentifier(column), table.SQL(), percent, s.Seed%1e6, s.Sample+1)))
+	if sample.Err != nil {
+		return nil, fmt.Errorf("sample %s: %w", table, sample.Err)
+	}
+	t, rows, err := tallyLines(sample.Value, s.Sample)
 	if err != nil {
 		return nil, fmt.Errorf("sample %s: %w", table, err)
 	}
 	if percent < 100 || rows > s.Sample {
-		t.notes = append(t.notes, fmt.Sprintf("this is a random sample of %s; sizes are those within it", plural(min(rows, s.Sample), "row")))
+		t.notes = append(t.notes, fmt.Sprintf("this is a random sample of %s; sizes are those within it", phrase.Count(min(rows, s.Sample), "row")))
 	}
 	return t.column(column, Notation{Decimal: "point", DateOrder: "dmy"}, false)
 }
 
-// resolve returns the table's quoted name and the column's own spelling. The
-// table is taken letter for letter if there is such a one, and else as in SQL.
-func (s Source) resolve(ctx context.Context, conn *pgx.Conn) (table, column string, err error) {
-	var kind string
+// resolve returns the table and the column's own spelling.
+func (s Source) resolve(ctx context.Context, db *catalog.Database, user string) (*catalog.Table, string, error) {
+	table, err := s.find(ctx, db, user)
+	switch {
+	case errors.Is(err, catalog.ErrNoTable):
+		return nil, "", fmt.Errorf("no table %q in database %q: check the name, or give it as schema.table", s.Table, db.Name)
+	case err != nil:
+		return nil, "", fmt.Errorf("look up table %q: %w", s.Table, err)
+	case !table.Stored() || table.System():
+		return nil, "", fmt.Errorf("%q is not a user's table or a materialized view, so it cannot be sampled: export its column and use --csv", s.Table)
+	}
 	var columns []string
-	for _, name := range []string{pgx.Identifier{s.Table}.Sanitize(), pgx.Identifier(strings.SplitN(s.Table, ".", 2)).Sanitize(), s.Table} {
-		err = conn.QueryRow(ctx, `SELECT c.oid::pg_catalog.regclass::text, c.relkind::text,
-				ARRAY(SELECT attname::text FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum)
-			FROM pg_catalog.pg_class c WHERE c.oid = pg_catalog.to_regclass($1)`, name).Scan(&table, &kind, &columns)
-		if !errors.Is(err, pgx.ErrNoRows) {
-			break
+	for _, column := range table.Columns {
+		columns = append(columns, column.Name)
+	}
+	matches := matching(columns, s.Column)
+	if len(matches) != 1 {
+		return nil, "", fmt.Errorf("no column %q in table %q: choose from %q", s.Column, s.Table, columns)
+	}
+	column := table.Columns[matches[0]]
+	if !slices.Contains(orderedTypes, column.Type.Base) {
+		return nil, "", fmt.Errorf("column %q has type %q: choose one of integers, decimals, dates or timestamps",
+			column.Name, strings.TrimPrefix(column.Type.SQL, "pg_catalog."))
+	}
+	return table, column.Name, nil
+}
+
+// find takes the table's name letter for letter if there is such a one, and else as in SQL.
+func (s Source) find(ctx context.Context, db *catalog.Database, user string) (*catalog.Table, error) {
+	var always time.Time
+	path, err := db.Path(ctx, catalog.Scope{User: user}, always)
+	if err != nil {
+		return nil, err
+	}
+	names := []parser.Name{{Name: s.Table}}
+	if schema, name, qualified := strings.Cut(s.Table, "."); qualified {
+		names = append(names, parser.Name{Schema: schema, Name: name})
+	}
+	if shape, err := parser.Parse("TABLE " + s.Table); err == nil && len(shape.Relations) == 1 {
+		names = append(names, shape.Relations[0])
+	}
+	for _, name := range names {
+		if table, err := db.Resolve(ctx, path, name, always); !errors.Is(err, catalog.ErrNoTable) {
+			return table, err
 		}
 	}
-	var refusal *pgconn.PgError
-	switch matches := matching(columns, s.Column); {
-	case errors.Is(err, pgx.ErrNoRows) || (errors.As(err, &refusal) && slices.Contains([]string{"42601", "42602"}, refusal.Code)):
-		return "", "", fmt.Errorf("no table %q in database %q: check the name, or give it as schema.table", s.Table, conn.Config().Database)
-	case err != nil:
-		return "", "", fmt.Errorf("look up table %q: %w", s.Table, err)
-	case !slices.Contains([]string{"r", "p", "m"}, kind):
-		return "", "", fmt.Errorf("%q is not a table or a materialized view, so it cannot be sampled: export its column and use --csv", s.Table)
-	case len(matches) != 1:
-		return "", "", fmt.Errorf("no column %q in table %q: choose from %q", s.Column, s.Table, columns)
-	default:
-		return table, columns[matches[0]], nil
-	}
+	return nil, catalog.ErrNoTable
 }
 
 var orderedTypes = []uint32{
@@ -143,32 +181,17 @@ var orderedTypes = []uint32{
 	pgtype.DateOID, pgtype.TimestampOID, pgtype.TimestamptzOID,
 }
 
-// checkType asks a result, not the catalog, since there a domain shows as its base type.
-func checkType(ctx context.Context, conn *pgx.Conn, query, column string) error {
-	description, err := conn.PgConn().Prepare(ctx, "", query, nil)
-	if err != nil {
-		return fmt.Errorf("describe column %q: %w", column, err)
-	}
-	oid := description.Fields[0].DataTypeOID
-	if slices.Contains(orderedTypes, oid) {
-		return nil
-	}
-	var name string
-	if err := conn.QueryRow(ctx, "SELECT pg_catalog.format_type($1::pg_catalog.oid, NULL)", oid).Scan(&name); err != nil {
-		return fmt.Errorf("describe column %q: %w", column, err)
-	}
-	return fmt.Errorf("column %q has type %q: choose one of integers, decimals, dates or timestamps", column, name)
-}
-
-// fetch tallies the first limit rows of a query, and counts them all.
-func fetch(ctx context.Context, conn *pgx.Conn, query string, limit int) (t *tally, rows int, err error) {
+// tallyLines tallies the first limit lines of a text, and counts them all.
+func tallyLines(text []byte, limit int) (t *tally, rows int, err error) {
 	t = &tally{}
-	result := conn.PgConn().ExecParams(ctx, query, nil, nil, nil, nil)
-	for ; err == nil && result.NextRow(); rows++ {
-		if rows < limit {
-			err = t.add(string(result.Values()[0]), 0)
-		}
+	if text == nil {
+		return t, 0, nil
 	}
-	_, closing := result.Close()
-	return t, rows, errors.Join(err, closing)
+	for line := range strings.SplitSeq(string(text), "\n") {
+		if rows < limit && err == nil {
+			err = t.add(line, 0)
+		}
+		rows++
+	}
+	return t, rows, err
 }

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgtest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 func TestMain(m *testing.M) { pgtest.Main(m) }
@@ -25,6 +25,11 @@ func TestReadTable(t *testing.T) {
 	const items = `Shop.Order "Items"`
 	denied := source("big", "n")
 	denied.URL = db.URLAs(db.NewRole(), db.Server.Addr())
+	owner := db.NewRole()
+	db.Conn.Run(`CREATE FUNCTION own(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT $1';
+		CREATE TABLE coded AS SELECT 7 AS n; CREATE INDEX ON coded (own(n)); ALTER TABLE coded OWNER TO ` + owner.Name)
+	asOwner := source("coded", "n")
+	asOwner.URL = db.URLAs(owner, db.Server.Addr())
 	for want, s := range map[string]Source{
 		"decimal 1.234×2":      source(items, "unit price"),
 		"date 2×1":             source(`"Shop"."Order ""Items"""`, "day"),
@@ -33,6 +38,8 @@ func TestReadTable(t *testing.T) {
 		`choose from ["n"]`:    source("BIG", "m"),
 		`no table "big; oops"`: source("big; oops", "n"),
 		"cannot be sampled":    source("v", "n"),
+		"as the table's owner": source("coded", "n"),
+		" 7×1":                 asOwner,
 		"SELECT on the table":  denied,
 	} {
 		if got := describe(ReadTable(t.Context(), s)); !strings.Contains(got, want) {
@@ -56,8 +63,8 @@ func TestReadTable(t *testing.T) {
 		t.Errorf("a locked table: %s", got)
 	}
 	hasty := source("big", "n")
-	hasty.Timeout = 200 * time.Millisecond
-	if got := describe(ReadTable(t.Context(), hasty)); !strings.Contains(got, "within 200ms") {
+	hasty.Timeout = time.Millisecond
+	if got := describe(ReadTable(t.Context(), hasty)); !strings.Contains(got, "within 1ms") {
 		t.Errorf("a short timeout: %s", got)
 	}
 }

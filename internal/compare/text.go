@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
 )
 
 // WriteText prints the report as a table.
@@ -21,7 +23,7 @@ func (r *Report) WriteText(w io.Writer) error {
 		})
 	}
 	writeTable(&out, rows)
-	fmt.Fprintf(&out, "\nSSE is the sum of squared errors over each value and over %s between values; * marks the least.\n", plural(r.RangeQueries, "range"))
+	fmt.Fprintf(&out, "\nSSE is the sum of squared errors over each value and over %s between values; * marks the least.\n", phrase.Count(r.RangeQueries, "range"))
 	out.WriteString("A q-error is the factor by which an estimate is off: median / 95th percentile.\n")
 	out.WriteString("The group error is that of counting the different values in each range.\n")
 	for _, note := range slices.Concat(r.Notes, r.caveats()) {
@@ -32,11 +34,11 @@ func (r *Report) WriteText(w io.Writer) error {
 }
 
 func (r *Report) summary() string {
-	summary := fmt.Sprintf("Column %q (%s): %s, %s", r.Column, r.Type, plural(int(r.Rows), "row"), plural(r.Values, "different value"))
+	summary := fmt.Sprintf("Column %q (%s): %s, %s", r.Column, r.Type, phrase.Count(int(r.Rows), "row"), phrase.Count(r.Values, "different value"))
 	if r.Nulls > 0 {
-		summary += fmt.Sprintf(", %s left out", plural(r.Nulls, "null"))
+		summary += fmt.Sprintf(", %s left out", phrase.Count(r.Nulls, "null"))
 	}
-	return summary + ". Budget: " + plural(r.Budget, "number") + "."
+	return summary + ". Budget: " + phrase.Count(r.Budget, "number") + "."
 }
 
 func (r *Report) marked(s Result, errorOf func(Result) float64) string {
@@ -68,7 +70,7 @@ func factor(q float64) string {
 	if q < 100 {
 		return fmt.Sprintf("%.2f", q)
 	}
-	return grouped(q)
+	return phrase.Whole(q)
 }
 
 func brief(x float64) string {
@@ -76,18 +78,9 @@ func brief(x float64) string {
 	case x >= 1e6:
 		return strconv.FormatFloat(x, 'e', 2, 64)
 	case x >= 1000:
-		return grouped(x)
+		return phrase.Whole(x)
 	}
 	return strconv.FormatFloat(x, 'g', 4, 64)
-}
-
-// grouped writes a number that is not negative as a whole one, with commas.
-func grouped(x float64) string {
-	text := strconv.FormatFloat(x, 'f', 0, 64)
-	for i := len(text) - 3; i > 0; i -= 3 {
-		text = text[:i] + "," + text[i:]
-	}
-	return text
 }
 
 // writeTable aligns the first column left and the others right.

@@ -9,15 +9,15 @@ import (
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/config"
-	"github.com/pgfeedback/pgfeedback/internal/render"
-	"github.com/pgfeedback/pgfeedback/internal/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/report/render"
+	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
 )
 
 const (
 	rounds = 96
-	// patience ends the traffic early on a slow machine.
-	patience = 20 * time.Second
+	// timeout ends the traffic early on a slow machine.
+	timeout = 20 * time.Second
 )
 
 // Options adjust a demo.
@@ -25,7 +25,7 @@ type Options struct {
 	// Out gets the results, wrapped at Width columns; Log gets the progress.
 	Out, Log io.Writer
 	Width    int
-	// Fix applies the verified fixes at the end.
+	// Fix applies the fixes that were measured to be faster.
 	Fix bool
 	// Keep leaves everything up until the context ends.
 	Keep bool
@@ -42,7 +42,8 @@ type demo struct {
 func Run(ctx context.Context, opts Options) (err error) {
 	d := &demo{Options: opts, began: time.Now()}
 	defer func() { err = errors.Join(err, d.close()) }()
-	if err = d.play(ctx); ctx.Err() != nil {
+	err = d.play(ctx)
+	if ctx.Err() != nil {
 		return errors.New("interrupted; the demo's server and files are removed")
 	}
 	if err == nil && d.Keep {
@@ -71,7 +72,7 @@ func (d *demo) play(ctx context.Context) error {
 	if err := d.drive(ctx, "Running the shop's queries through the proxy"); err != nil {
 		return err
 	}
-	report, err := d.client.Report(ctx, advisor.Request{Verify: true, Progress: func(step string) { d.say("%s", step) }})
+	report, err := d.client.Report(ctx, advisor.Request{Replay: true, Progress: func(step string) { d.say("%s", step) }})
 	if err != nil {
 		return err
 	}
@@ -87,7 +88,7 @@ func (d *demo) drive(ctx context.Context, what string) error {
 		if done%(rounds/3) == 0 && done < rounds {
 			d.say("%s: %d%%", what, 100*done/rounds)
 		}
-		return done < rounds && time.Since(start) < patience
+		return done < rounds && time.Since(start) < timeout
 	})
 	if err != nil {
 		return err
@@ -96,10 +97,15 @@ func (d *demo) drive(ctx context.Context, what string) error {
 }
 
 func (d *demo) invite() {
-	command := "pgfeedback report --state all"
+	command := "pgfeedback report"
+	page := ""
+	if d.Fix {
+		command += " --state all"
+		page = "?state=all"
+	}
 	if d.server.HTTPAddr() != config.DefaultHTTP {
 		command += " --http " + d.server.HTTPAddr()
 	}
-	fmt.Fprintf(d.Out, "\nThe demo stays up until Ctrl-C.\n  The web report:     http://%s/?state=all\n  Through the proxy:  psql '%s'\n  In a terminal:      %s\n",
-		d.server.HTTPAddr(), d.proxied(), command)
+	fmt.Fprintf(d.Out, "\nThe demo stays up until Ctrl-C.\n  The web report:     http://%s/%s\n  Through the proxy:  psql '%s'\n  In a terminal:      %s\n",
+		d.server.HTTPAddr(), page, d.proxied(), command)
 }

@@ -1,6 +1,7 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -10,106 +11,85 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/phrase"
-	"github.com/pgfeedback/pgfeedback/internal/render"
-	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
+	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
+	"github.com/pgfeedback/pgfeedback/parser"
 )
 
 const timedRuns = 3
 
-// reading is how a finding's worst execution fares at one moment.
-type reading struct{ estimate, ms float64 }
+// showing is one of the slow queries, with its fix and its times.
+type showing struct {
+	title string
+	query
+	fix advisor.Fix
+	advisor.Speedup
+}
 
-// fix applies the verified fixes, as a DBA would, and shows what they changed.
+// fix applies what was measured to be faster, as a DBA would, and times the slow queries itself.
 func (d *demo) fix(ctx context.Context, report *advisor.Report) error {
-	detailed, err := d.client.Report(ctx, advisor.Request{Values: true})
-	if err != nil {
-		return err
-	}
+	shown := []*showing{{title: "A paged list", query: pagedList}, {title: "A queue", query: queue}, {title: "An aggregate", query: aggregate}}
 	var statements []string
-	var mended []advisor.Finding
-	for _, f := range report.Findings {
-		if at := slices.IndexFunc(detailed.Findings, func(other advisor.Finding) bool { return other.ID == f.ID }); at >= 0 && f.Fix.Verified {
-			mended, statements = append(mended, detailed.Findings[at]), append(statements, f.Fix.SQL...)
+	for _, s := range shown {
+		normalized, err := parser.Normalize(s.sql, parser.Options{})
+		if err != nil {
+			return err
+		}
+		at := slices.IndexFunc(report.Findings, func(f advisor.Finding) bool { return f.Query == normalized.Text && f.Fix.Speedup != nil })
+		if at >= 0 {
+			s.fix = report.Findings[at].Fix
+			statements = append(statements, s.fix.SQL...)
 		}
 	}
-	d.say("Applying the verified fixes, and timing each query before and after")
-	before, err := d.measure(ctx, mended)
-	if err != nil {
-		return err
+	d.say("Applying the fixes, and timing each query before and after")
+	for _, s := range shown {
+		if err := d.measure(ctx, s.query, nil, &s.BeforeMS); err != nil {
+			return err
+		}
 	}
 	if err := execute(ctx, d.direct(), statements...); err != nil {
 		return fmt.Errorf("apply the fixes: %w", err)
 	}
-	after, err := d.measure(ctx, mended)
-	if err == nil && d.Keep {
-		err = d.drive(ctx, "Running the queries again, which resolves the findings")
+	for _, s := range shown {
+		if err := d.measure(ctx, s.query, s.fix.Settings, &s.AfterMS); err != nil {
+			return err
+		}
 	}
-	if err != nil {
-		return err
+	if d.Keep {
+		if err := d.drive(ctx, "Running the queries again, which resolves the findings"); err != nil {
+			return err
+		}
 	}
-	_, err = fmt.Fprint(d.Out, "\n", comparison(mended, before, after, d.Width))
+	_, err := fmt.Fprint(d.Out, "\n", comparison(shown, d.Width))
 	return err
 }
 
-// measure takes the best of a few runs, past the proxy.
-func (d *demo) measure(ctx context.Context, findings []advisor.Finding) ([]reading, error) {
-	request := api.EstimateRequest{Database: database}
-	for _, f := range findings {
-		request.Statements = append(request.Statements, withValues(f))
-	}
-	estimates, err := d.client.Estimate(ctx, request)
-	if err != nil {
-		return nil, err
-	}
-	readings := make([]reading, len(findings))
-	return readings, connected(ctx, d.direct(), func(conn *pgx.Conn) error {
-		for i, sql := range request.Statements {
-			if estimates[i].Error != "" {
-				return fmt.Errorf("estimate %s: %s", sql, estimates[i].Error)
+// measure takes the best of a few runs, in a new session past the proxy.
+func (d *demo) measure(ctx context.Context, q query, settings map[string]string, bestMS *float64) error {
+	return connected(ctx, d.direct(), func(conn *pgx.Conn) error {
+		for name, value := range settings {
+			if _, err := conn.Exec(ctx, "SELECT set_config($1, $2, false)", name, value); err != nil {
+				return err
 			}
-			var times []float64
-			for range timedRuns {
-				start := time.Now()
-				if err := conn.PgConn().Exec(ctx, sql).Close(); err != nil {
-					return err
-				}
-				times = append(times, 1000*time.Since(start).Seconds())
+		}
+		for range timedRuns {
+			start := time.Now()
+			if err := q.run(ctx, conn, nil); err != nil {
+				return err
 			}
-			readings[i] = reading{estimates[i].PlannerRows, slices.Min(times)}
+			ms := 1000 * time.Since(start).Seconds()
+			*bestMS = min(cmp.Or(*bestMS, ms), ms)
 		}
 		return nil
 	})
 }
 
-// withValues spells a finding's worst execution as a statement.
-func withValues(f advisor.Finding) string {
-	var sql strings.Builder
-	scanner, copied := sqlscan.New(f.Query, sqlscan.Options{}), 0
-	for token := scanner.Next(); token.Kind != sqlscan.EOF; token = scanner.Next() {
-		if token.Kind == sqlscan.Param && token.ParamNumber() <= len(f.Values) {
-			sql.WriteString(f.Query[copied:token.Start] + f.Values[token.ParamNumber()-1])
-			copied = token.End()
-		}
-	}
-	return sql.String() + f.Query[copied:]
-}
-
-func comparison(findings []advisor.Finding, before, after []reading, width int) string {
-	const row = "  %10s  %18s  %22s  %s"
-	lines := []string{"BEFORE AND AFTER THE VERIFIED FIXES", "", fmt.Sprintf(row, "real rows", "planner's estimate", "run time", "")}
-	for i, f := range findings {
-		gain := ""
-		if speedUp := before[i].ms / after[i].ms; speedUp >= 2 {
-			gain = phrase.Whole(speedUp) + "× faster"
-		}
-		lines = append(lines, render.Abridge(f.Query, width), fmt.Sprintf(row, phrase.Whole(f.ActualRows),
-			phrase.Whole(before[i].estimate)+" → "+phrase.Whole(after[i].estimate), phrase.Millis(before[i].ms)+" → "+phrase.Millis(after[i].ms), gain))
-	}
+func comparison(shown []*showing, width int) string {
 	var text strings.Builder
-	for _, line := range lines {
-		text.WriteString(strings.TrimRight(line, " ") + "\n")
+	text.WriteString("BEFORE AND AFTER THE FIXES\n")
+	for _, s := range shown {
+		times := strings.TrimSpace(fmt.Sprintf("%-14s %-20s %s", s.title, phrase.Change(s.BeforeMS, s.AfterMS), phrase.Faster(&s.Speedup)))
+		fix := cmp.Or(s.fix.Summary, "No fix was measured to be faster")
+		fmt.Fprintf(&text, "\n%s\n  %s\n  %s\n", times, phrase.Abridge(s.sql, width-2), phrase.Abridge(fix, width-2))
 	}
 	return text.String()
 }

@@ -9,10 +9,10 @@ import (
 	"net"
 	"os"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/config"
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/serve"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
+	"github.com/pgfeedback/pgfeedback/internal/server/serve"
 )
 
 const database = "shop"
@@ -32,15 +32,16 @@ func (s *stage) proxied() string {
 }
 
 func (s *stage) startPostgres(ctx context.Context, log io.Writer) (err error) {
-	if s.postgres, err = pgserver.Start(ctx, pgserver.Options{Progress: log}); err != nil {
+	if s.postgres, err = pgserver.Start(ctx, pgserver.Options{Progress: log, StashAdvice: true}); err != nil {
 		return err
 	}
 	return execute(ctx, s.postgres.URL("postgres"), "CREATE DATABASE "+database)
 }
 
-// startProxy gives the observer the rights that the manual asks for, and no more.
+// startProxy gives the observer the privileges that the manual asks for, and no more.
 func (s *stage) startProxy(ctx context.Context, log io.Writer, usualPorts bool) (err error) {
-	password, read := rand.Text(), "GRANT pg_read_all_data TO observer"
+	password := rand.Text()
+	read := "GRANT pg_read_all_data TO observer"
 	if s.postgres.Major() < 14 {
 		read = "GRANT SELECT ON ALL TABLES IN SCHEMA public TO observer"
 	}
@@ -51,10 +52,14 @@ func (s *stage) startProxy(ctx context.Context, log io.Writer, usualPorts bool) 
 		return err
 	}
 	settings := config.Default()
-	settings.Observe.Upstream, settings.Observe.DataDir = pgserver.URL(s.postgres.Addr(), "observer", password, database), s.dataDir
+	settings.Observe.Upstream = pgserver.URL(s.postgres.Addr(), "observer", password, database)
+	settings.Observe.DataDir = s.dataDir
 	// The demo packs a day's traffic into seconds, on a server of its own.
-	settings.Observe.Budget, settings.DrainTimeout, settings.LogLevel = 1, 0, "error"
-	settings.Listen[0], settings.HTTP = address(settings.Listen[0], usualPorts), address(settings.HTTP, usualPorts)
+	settings.Observe.Budget = 1
+	settings.DrainTimeout = 0
+	settings.LogLevel = "error"
+	settings.Listen[0] = address(settings.Listen[0], usualPorts)
+	settings.HTTP = address(settings.HTTP, usualPorts)
 	if s.server, err = serve.Start(settings, log); err != nil {
 		return err
 	}

@@ -20,18 +20,29 @@ type query struct {
 var workload = []query{
 	{"SELECT * FROM customers WHERE id = $1", 1, func(s *shopper) []string { return s.number(1, 40000) }},
 	{"SELECT * FROM orders WHERE id = $1", 1, func(s *shopper) []string { return s.number(1, 146000) }},
-	{"SELECT id, total FROM orders WHERE customer_id = $1 ORDER BY created_at DESC LIMIT 10", 1, func(s *shopper) []string { return s.number(1, 40000) }},
+	{"SELECT id, total FROM orders WHERE customer_id = $1 ORDER BY created_at DESC LIMIT 10", 1, func(s *shopper) []string { return s.number(401, 40000) }},
 	{"SELECT id, price FROM products WHERE category = 'books' AND price < $1", 2, func(s *shopper) []string { return s.number(5, 400) }},
 	{"SELECT count(*) FROM orders WHERE total > $1", 8, func(s *shopper) []string { return s.number(10, 850) }},
 	{"SELECT count(*) FROM orders WHERE created_at >= $1 AND created_at < $2", 1, (*shopper).period},
 	{"SELECT id, email FROM customers WHERE city = $1 AND country = $2", 2, (*shopper).place},
-	{"SELECT id FROM customers WHERE lower(email) = $1", 8, func(s *shopper) []string {
-		return []string{"customer" + s.number(1, 40000)[0] + "@example.com"}
-	}},
-	{"SELECT count(*) FROM customers c JOIN orders o ON o.customer_id = c.id WHERE c.segment = $1", 12, func(*shopper) []string { return []string{"wholesale"} }},
-	{"SELECT o.id, r.stars FROM orders o JOIN reviews r USING (product_id) WHERE o.coupon = $1 AND r.source = $2", 24, func(*shopper) []string {
-		return []string{"BIGSALE", "app"}
-	}},
+	pagedList, queue, aggregate,
+}
+
+// The slow queries. Each needs another kind of fix: a pinned plan, an index and ANALYZE.
+var (
+	pagedList = query{
+		"SELECT o.id, o.total, c.email FROM orders o JOIN customers c ON c.id = o.customer_id WHERE c.segment = $1 ORDER BY o.id DESC LIMIT 20",
+		24, always("pilot"),
+	}
+	queue     = query{"SELECT id, order_id FROM jobs WHERE kind = $1 AND NOT done ORDER BY id LIMIT 10 FOR UPDATE SKIP LOCKED", 8, always("receipt")}
+	aggregate = query{
+		"SELECT r.stars, count(*), sum(o.total) FROM orders o JOIN reviews r USING (product_id) WHERE o.coupon = $1 AND r.source = $2 GROUP BY r.stars",
+		32, always("BIGSALE", "app"),
+	}
+)
+
+func always(arguments ...string) func(*shopper) []string {
+	return func(*shopper) []string { return arguments }
 }
 
 // shopper draws the workload's arguments.
@@ -74,13 +85,20 @@ func (s *shopper) round(ctx context.Context, conn *pgx.Conn, round int) error {
 		if round%q.every != 0 {
 			continue
 		}
-		var parameters [][]byte
-		for _, argument := range q.arguments(s) {
-			parameters = append(parameters, []byte(argument))
+		if err := q.run(ctx, conn, s); err != nil {
+			return err
 		}
-		if _, err := conn.PgConn().ExecParams(ctx, q.sql, parameters, nil, nil, nil).Close(); err != nil {
-			return fmt.Errorf("%s: %w", q.sql, err)
-		}
+	}
+	return nil
+}
+
+func (q query) run(ctx context.Context, conn *pgx.Conn, s *shopper) error {
+	var parameters [][]byte
+	for _, argument := range q.arguments(s) {
+		parameters = append(parameters, []byte(argument))
+	}
+	if _, err := conn.PgConn().ExecParams(ctx, q.sql, parameters, nil, nil, nil).Close(); err != nil {
+		return fmt.Errorf("%s: %w", q.sql, err)
 	}
 	return nil
 }

@@ -36,7 +36,7 @@ func equiWidth(data synopsis.Distribution, m int) []buckets.Bucket {
 	return list
 }
 
-// equiDepth aims each bucket at an equal share of the rows that are left, so
+// equiDepth aims each bucket at an equal fraction of the rows that are left, so
 // that a very common value uses up one bucket and not several.
 func equiDepth(data synopsis.Distribution, m int) partition.Cuts {
 	var cuts partition.Cuts

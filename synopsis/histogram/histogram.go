@@ -21,7 +21,7 @@ type Method int
 const (
 	// EquiDepth gives the buckets equal rows, as nearly as whole values allow.
 	EquiDepth Method = iota
-	// EquiWidth gives the buckets equal shares of the domain.
+	// EquiWidth gives the buckets equal fractions of the domain.
 	EquiWidth
 	// MaxDiff cuts where neighbouring frequencies differ most.
 	MaxDiff
@@ -116,10 +116,10 @@ func (h *Histogram) Buckets() []Bucket {
 // Equal is the mean frequency of the value's bucket.
 func (h *Histogram) Equal(value float64) float64 { return h.table.Equal(value) }
 
-// Range sums the covered share of each bucket's rows.
+// Range sums the covered fraction of each bucket's rows.
 func (h *Histogram) Range(low, high float64) float64 { return h.table.Range(low, high) }
 
-// Distinct sums the covered share of each bucket's values.
+// Distinct sums the covered fraction of each bucket's values.
 func (h *Histogram) Distinct(low, high float64) float64 { return h.table.Distinct(low, high) }
 
 // Size is three numbers a bucket.

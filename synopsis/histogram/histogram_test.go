@@ -4,8 +4,8 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/pgfeedback/pgfeedback/internal/testutil/testdist"
 	"github.com/pgfeedback/pgfeedback/synopsis"
-	"github.com/pgfeedback/pgfeedback/synopsis/internal/testdist"
 )
 
 func TestBucketsOfTheSlidesExample(t *testing.T) {

@@ -12,8 +12,8 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/pgfeedback/pgfeedback/internal/testutil/testdist"
 	"github.com/pgfeedback/pgfeedback/synopsis"
-	"github.com/pgfeedback/pgfeedback/synopsis/internal/testdist"
 	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
 	"github.com/pgfeedback/pgfeedback/synopsis/spline"
 )

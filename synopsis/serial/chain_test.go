@@ -9,7 +9,7 @@ import (
 	"gonum.org/v1/gonum/stat/combin"
 	"pgregory.net/rapid"
 
-	"github.com/pgfeedback/pgfeedback/synopsis/internal/testdist"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/testdist"
 )
 
 // zipf spreads 10,000 rows over 100 values.

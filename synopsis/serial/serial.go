@@ -86,13 +86,13 @@ func (h *Histogram) Equal(value float64) float64 {
 	return 0
 }
 
-// Range counts the listed values in the range and its share of the others.
+// Range counts the listed values in the range and its fraction of the others.
 func (h *Histogram) Range(low, high float64) float64 {
 	from, to, others := h.within(low, high)
 	return h.rowsBefore[to] - h.rowsBefore[from] + others*h.others.Frequency
 }
 
-// Distinct counts the listed values in the range and its share of the others.
+// Distinct counts the listed values in the range and its fraction of the others.
 func (h *Histogram) Distinct(low, high float64) float64 {
 	from, to, others := h.within(low, high)
 	return float64(to-from) + others

@@ -22,7 +22,7 @@ type Feedback struct {
 }
 
 const (
-	// priorWeight is how much a bucket's present rows count, next to a feedback
+	// priorWeight is how much a bucket's present rows count, next to an observation
 	// of weight 1. It settles what the feedback leaves open, and little else.
 	priorWeight = 1e-4
 	maxWeight   = 1e9
@@ -53,15 +53,15 @@ func (s *Spline) Refit(feedback []Feedback) (*Spline, error) {
 	m := rows.Len()
 	normal, target := scaledIdentity(m, priorWeight), mat.NewVecDense(m, nil)
 	target.ScaleVec(priorWeight, rows)
-	shares := mat.NewVecDense(m, nil)
+	fractions := mat.NewVecDense(m, nil)
 	for i, f := range feedback {
 		if err := f.validate(); err != nil {
 			return nil, fmt.Errorf("feedback %d: %w", i, err)
 		}
-		s.shares(f, shares)
+		s.fractions(f, fractions)
 		weight := cmp.Or(f.Weight, 1)
-		normal.SymRankOne(normal, weight, shares)
-		target.AddScaledVec(target, weight*f.Rows, shares)
+		normal.SymRankOne(normal, weight, fractions)
+		target.AddScaledVec(target, weight*f.Rows, fractions)
 	}
 	var factors mat.Cholesky
 	if !factors.Factorize(normal) {
@@ -78,9 +78,9 @@ func (s *Spline) Refit(feedback []Feedback) (*Spline, error) {
 // recursive least squares: O(m²) for each, with no history kept. It is not safe
 // for concurrent use.
 type Refitter struct {
-	base               *Spline
-	covariance         *mat.SymDense
-	rows, shares, gain *mat.VecDense
+	base                  *Spline
+	covariance            *mat.SymDense
+	rows, fractions, gain *mat.VecDense
 }
 
 // NewRefitter starts from the densities of s.
@@ -98,10 +98,10 @@ func (r *Refitter) Observe(f Feedback) error {
 	if err := f.validate(); err != nil {
 		return err
 	}
-	r.base.shares(f, r.shares)
-	r.gain.MulVec(r.covariance, r.shares)
-	variance := 1/cmp.Or(f.Weight, 1) + math.Abs(mat.Dot(r.shares, r.gain))
-	r.rows.AddScaledVec(r.rows, (f.Rows-mat.Dot(r.shares, r.rows))/variance, r.gain)
+	r.base.fractions(f, r.fractions)
+	r.gain.MulVec(r.covariance, r.fractions)
+	variance := 1/cmp.Or(f.Weight, 1) + math.Abs(mat.Dot(r.fractions, r.gain))
+	r.rows.AddScaledVec(r.rows, (f.Rows-mat.Dot(r.fractions, r.rows))/variance, r.gain)
 	r.covariance.SymRankOne(r.covariance, -1/variance, r.gain)
 	return nil
 }
@@ -124,9 +124,9 @@ func (s *Spline) bucketRows() (*mat.VecDense, error) {
 	return rows, nil
 }
 
-func (s *Spline) shares(f Feedback, into *mat.VecDense) {
+func (s *Spline) fractions(f Feedback, into *mat.VecDense) {
 	for i := range into.Len() {
-		into.SetVec(i, s.table.Share(i, f.Low, f.High))
+		into.SetVec(i, s.table.Fraction(i, f.Low, f.High))
 	}
 }
 

@@ -145,10 +145,10 @@ func (s *Spline) Buckets() []Bucket {
 // Equal is the height of the line at value.
 func (s *Spline) Equal(value float64) float64 { return s.table.Equal(value) }
 
-// Range sums the lines over the covered share of each bucket's values.
+// Range sums the lines over the covered fraction of each bucket's values.
 func (s *Spline) Range(low, high float64) float64 { return s.table.Range(low, high) }
 
-// Distinct sums the covered share of each bucket's values.
+// Distinct sums the covered fraction of each bucket's values.
 func (s *Spline) Distinct(low, high float64) float64 { return s.table.Distinct(low, high) }
 
 // Size is four numbers a bucket, one more with ForBoth, and one more after a refit.

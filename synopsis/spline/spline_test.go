@@ -5,8 +5,8 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"github.com/pgfeedback/pgfeedback/internal/testutil/testdist"
 	"github.com/pgfeedback/pgfeedback/synopsis"
-	"github.com/pgfeedback/pgfeedback/synopsis/internal/testdist"
 )
 
 func mustBuild(t *testing.T, data synopsis.Distribution, budget int, opts Options) *Spline {
@@ -126,7 +126,7 @@ func TestNoChangeOfOneDensityImprovesARefit(t *testing.T) {
 			for i, b := range fitted.Buckets() {
 				slope := priorWeight * (b.Rows - s.Buckets()[i].Rows)
 				for _, f := range feedback {
-					slope += f.Weight * s.table.Share(i, f.Low, f.High) * (fitted.Range(f.Low, f.High) - f.Rows)
+					slope += f.Weight * s.table.Fraction(i, f.Low, f.High) * (fitted.Range(f.Low, f.High) - f.Rows)
 				}
 				if slope < -1e-3 || (slope > 1e-3 && b.Rows > 0) {
 					t.Fatalf("seed %d: the error has slope %g in bucket %d of %g rows", seed, slope, i, b.Rows)

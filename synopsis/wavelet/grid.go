@@ -51,13 +51,13 @@ func (g *grid) length() int { return 1 << bits.Len(uint(g.cells-1)) }
 
 // position measures a value of the domain in cells.
 func (g *grid) position(value float64) float64 {
-	switch share := (value - g.Min) / (g.Max - g.Min); {
+	switch fraction := (value - g.Min) / (g.Max - g.Min); {
 	case g.Max == g.Min:
 		return 0
 	case g.exact:
-		return share * float64(g.cells-1)
+		return fraction * float64(g.cells-1)
 	default:
-		return share * float64(g.cells)
+		return fraction * float64(g.cells)
 	}
 }
 

@@ -7,8 +7,8 @@ import (
 	"slices"
 )
 
-// chance is a coefficient with its probability of being kept.
-type chance struct {
+// probability is a coefficient with its probability of being kept.
+type probability struct {
 	Coefficient
 	odds float64
 }
@@ -17,12 +17,12 @@ type chance struct {
 // mean stays the same. Independent coins would meet the budget only on average.
 // Laying the odds end to end in random order and keeping those hit by a comb of
 // unit spacing gives the same odds, and never more than m.
-func flipCoins(chances []chance, m int, seed uint64) []Coefficient {
+func flipCoins(probabilities []probability, m int, seed uint64) []Coefficient {
 	random := rand.New(rand.NewPCG(seed, 0x77617665))
-	random.Shuffle(len(chances), func(i, j int) { chances[i], chances[j] = chances[j], chances[i] })
+	random.Shuffle(len(probabilities), func(i, j int) { probabilities[i], probabilities[j] = probabilities[j], probabilities[i] })
 	var kept []Coefficient
 	toTooth := random.Float64()
-	for _, c := range chances {
+	for _, c := range probabilities {
 		if toTooth -= c.odds; toTooth < 0 && len(kept) < m {
 			kept = append(kept, Coefficient{c.Index, c.Value / c.odds})
 			toTooth++
@@ -33,12 +33,12 @@ func flipCoins(chances []chance, m int, seed uint64) []Coefficient {
 
 // minL2Odds makes the odds proportional to the normalised magnitudes, giving
 // what the largest cannot use beyond 1 to the others.
-func minL2Odds(ranked []Coefficient, m int) []chance {
+func minL2Odds(ranked []Coefficient, m int) []probability {
 	tails := make([]float64, len(ranked)+1)
 	for i, c := range slices.Backward(ranked) {
 		tails[i] = tails[i+1] + math.Abs(c.Normalized())
 	}
-	var chances []chance
+	var probabilities []probability
 	certain := 0
 	for i, c := range ranked {
 		odds := math.Abs(c.Normalized()) / tails[certain] * float64(m-certain)
@@ -47,15 +47,15 @@ func minL2Odds(ranked []Coefficient, m int) []chance {
 			certain++
 		}
 		if odds > 0 {
-			chances = append(chances, chance{c, odds})
+			probabilities = append(probabilities, probability{c, odds})
 		}
 	}
-	return chances
+	return probabilities
 }
 
 // minRelVarOdds solves MinRelVar with odds in steps of 1/q. Each coefficient
 // needs one step, so the finest levels go until that takes half the budget at most.
-func minRelVarOdds(coefficients []float64, m int, sanityBound float64) (chances []chance, caveat string) {
+func minRelVarOdds(coefficients []float64, m int, sanityBound float64) (probabilities []probability, caveat string) {
 	q := 10
 	if m > 2048 {
 		q = 4 // the tables grow with q, and the time with its square
@@ -131,10 +131,10 @@ func (p *variancePlan) choices(node int) (fewest, most int) {
 	return 1, p.q
 }
 
-// share hands out steps to two children one at a time, and reports the result
+// fraction hands out steps to two children one at a time, and reports the result
 // for each total from 0 to limit. Both tables fall, so giving each step to the
 // side that is worse is optimal.
-func share(left, right side, limit int, report func(toLeft, toRight int, worst float64)) {
+func fraction(left, right side, limit int, report func(toLeft, toRight int, worst float64)) {
 	for l, r := 0, 0; l+r <= limit; {
 		a, b := left.least[l]+left.added, right.least[r]+right.added
 		report(l, r, max(a, b))
@@ -157,7 +157,7 @@ func (p *variancePlan) solve(node int) {
 	least := slices.Repeat([]float64{math.Inf(1)}, usable+1)
 	for own := fewest; own <= most; own++ {
 		left, right = p.sides(node, own)
-		share(left, right, usable-own, func(l, r int, worst float64) {
+		fraction(left, right, usable-own, func(l, r int, worst float64) {
 			least[own+l+r] = min(least[own+l+r], worst)
 		})
 	}
@@ -168,22 +168,22 @@ func (p *variancePlan) solve(node int) {
 }
 
 // assign appends the odds of a subtree's best use of some steps.
-func (p *variancePlan) assign(node, steps int, chances []chance) []chance {
+func (p *variancePlan) assign(node, steps int, probabilities []probability) []probability {
 	if node >= len(p.coefficients) || steps == 0 {
-		return chances
+		return probabilities
 	}
 	var taken, toLeft, toRight int
 	best := math.Inf(1)
 	for own, most := p.choices(node); own <= most; own++ {
 		left, right := p.sides(node, own)
-		share(left, right, steps-own, func(l, r int, worst float64) {
+		fraction(left, right, steps-own, func(l, r int, worst float64) {
 			if worst <= best {
 				best, taken, toLeft, toRight = worst, own, l, r
 			}
 		})
 	}
 	if taken > 0 {
-		chances = append(chances, chance{Coefficient{node, p.coefficients[node]}, float64(taken) / float64(p.q)})
+		probabilities = append(probabilities, probability{Coefficient{node, p.coefficients[node]}, float64(taken) / float64(p.q)})
 	}
-	return p.assign(2*node+1, toRight, p.assign(2*node, toLeft, chances))
+	return p.assign(2*node+1, toRight, p.assign(2*node, toLeft, probabilities))
 }

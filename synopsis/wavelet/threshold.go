@@ -81,7 +81,7 @@ func Threshold(series []float64, m int, opts Options) (kept []Coefficient, cavea
 	case opts.Method == MinL2:
 		kept = flipCoins(minL2Odds(ranked, m), m, opts.Seed)
 	case opts.Method == MinRelVar:
-		var odds []chance
+		var odds []probability
 		odds, caveat = minRelVarOdds(coefficients, m, opts.SanityBound)
 		kept = flipCoins(odds, m, opts.Seed)
 	default:

@@ -8,8 +8,8 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/pgfeedback/pgfeedback/internal/testutil/testdist"
 	"github.com/pgfeedback/pgfeedback/synopsis"
-	"github.com/pgfeedback/pgfeedback/synopsis/internal/testdist"
 )
 
 var slideSeries = []float64{127, 71, 87, 31, 59, 3, 43, 99, 100, 42, 0, 58, 30, 88, 72, 130}
@@ -158,12 +158,12 @@ func TestProbabilisticMethodsAreUnbiased(t *testing.T) {
 
 func TestMinL2OddsCannotBeImprovedByATrade(t *testing.T) {
 	coefficients, _ := Transform(randomSeries(16, 1))
-	chances := minL2Odds(byImportance(coefficients), 9)
-	cost := func(c chance, more float64) float64 { return c.Normalized() * c.Normalized() / (c.odds + more) }
+	probabilities := minL2Odds(byImportance(coefficients), 9)
+	cost := func(c probability, more float64) float64 { return c.Normalized() * c.Normalized() / (c.odds + more) }
 	var total float64
-	for _, a := range chances {
+	for _, a := range probabilities {
 		total += a.odds
-		for _, b := range chances {
+		for _, b := range probabilities {
 			if a.odds > 1 || (a.odds < 0.999 && cost(a, 1e-4)+cost(b, -1e-4) < cost(a, 0)+cost(b, 0)) {
 				t.Fatalf("%v should take odds from %v", a, b)
 			}

@@ -11,10 +11,12 @@ import (
 )
 
 const (
-	// churned is the share of changed rows at which autovacuum would by default analyze.
+	// churned is the fraction of changed rows at which autovacuum would by default analyze.
 	churned = 0.1
 	// wellSeen is how often a value must be in ANALYZE's sample to be counted reliably.
 	wellSeen = 15
+	// flagValues is the most values of a column that is taken for a flag or a status.
+	flagValues = 20
 )
 
 // inquiry is a claim on a term of one column, beside that column's statistics.
@@ -31,7 +33,7 @@ func (q inquiry) gap() float64 { return math.Abs(q.Rows - q.estimate) }
 // written reports that enough rows have changed to make up the error.
 func (q inquiry) written() bool { return q.changed >= q.gap()/2 || q.changed >= q.size/2 }
 
-// crowdedOut reports that the values are too rare for a full common-value list.
+// crowdedOut reports that the values are too rare for a full MCV list.
 func (q inquiry) crowdedOut() bool {
 	return q.test() == byList && q.known && q.full() && q.Rows/q.values() < 1.5*slices.Min(q.stats.Frequencies)*q.size
 }
@@ -40,7 +42,7 @@ func (q inquiry) crowdedOut() bool {
 func (q inquiry) contradicted() bool {
 	const buckets, noise = 4, 0.01
 	switch test := q.test(); {
-	case test == byShare:
+	case test == byFraction:
 		return q.seen(q.gap()) >= wellSeen
 	case !q.known || test == byMatching:
 		return false
@@ -65,7 +67,7 @@ func (q inquiry) outdated() bool {
 	case q.test() == byList && q.known:
 		return !q.crowdedOut()
 	default:
-		return q.changed >= churned*q.size || !q.known && q.changed <= off*q.gap()
+		return q.changed >= churned*q.size || (!q.known && q.changed <= off*q.gap())
 	}
 }
 
@@ -73,38 +75,54 @@ func (q inquiry) finding() string {
 	if !q.sure {
 		return fmt.Sprintf("The planner expects %s for the condition on %s", rows(q.estimate), q.name)
 	}
-	return fmt.Sprintf("For the condition on %s the planner expects %s where there are %s", q.name, rows(q.estimate), spoken(q.Truth))
+	return fmt.Sprintf("For the condition on %s the planner expects %s where there are %s", q.name, rows(q.estimate), q.spoken())
 }
 
+// columnFaults lists what may be wrong with one column's statistics, each as
+// strongly as the evidence points to it.
 func (st *study) columnFaults(t *term, own, whole claim) []*Fault {
 	q := inquiry{t, st.termProfile(t), own, st.changed(t.source.table)}
 	if !own.sure && own.Rows > off*q.size+q.changed {
 		return []*Fault{q.skewed()}
 	}
 	stale, skewed, distinct := q.stale(), q.skewed(), st.miscounted(q)
-	// A term that is only known to be off by a part of the error competes with the other causes.
-	proven := established
-	if own.QError(t.estimate)*off < whole.QError(t.source.estimate) {
-		proven = likely
+	faults := []*Fault{stale, skewed, distinct}
+	if !own.sure {
+		switch {
+		case q.under() && q.written() && q.foreign(t.filter):
+			stale.strength = established
+		case q.outdated() && q.changed >= churned*q.size && !t.source.determined(whole):
+			stale.strength = likely
+		case q.outdated() && q.under():
+			stale.strength = likely
+			// Few writes say little, unless they are to a flag or a status.
+			if !q.known || q.distinct() > flagValues {
+				stale.weight = 1
+			}
+		}
+		return faults
 	}
+	// A term that is only known to be off by a part of the error competes with the other causes.
+	certainty := established
+	if own.QError(t.estimate)*off < whole.QError(t.source.estimate) {
+		certainty = likely
+	}
+	refuted := q.contradicted() && (certainty == established || q.changed > 0)
+	withinFewBuckets := q.gap() <= 4*q.size/float64(max(q.target, 1))
 	switch {
-	case !own.sure && q.under() && q.written() && q.foreign(t.filter):
-		stale.strength = established
-	case !own.sure && q.outdated() && q.changed >= churned*q.size && !t.source.determined(whole):
-		stale.strength = likely
-	case !own.sure:
 	case q.override != 0 && distinct != nil:
-		distinct.strength = proven
-	case q.contradicted() && (proven == established || q.changed > 0) || q.outdated():
-		if stale.strength = established; q.crowdedOut() && q.under() && !q.AtLeast {
+		distinct.strength = certainty
+	case refuted || q.outdated():
+		stale.strength = established
+		if q.crowdedOut() && q.under() && !q.AtLeast {
 			skewed.strength = established
 		}
 	case distinct != nil && st.undercounted(q):
-		distinct.strength = proven
-	case t.test() != byMatching || q.gap() <= 4*q.size/float64(max(q.target, 1)):
-		skewed.strength = proven
+		distinct.strength = certainty
+	case t.test() != byMatching || withinFewBuckets:
+		skewed.strength = certainty
 	}
-	return []*Fault{stale, skewed, distinct}
+	return faults
 }
 
 func (q inquiry) stale() *Fault {
@@ -145,7 +163,7 @@ func (q inquiry) skewed() *Fault {
 		return f
 	}
 	// The list must have room for all values as frequent, and the histogram a step as small.
-	if room := q.size / max(q.Rows, q.estimate); q.test() != byList && room > remedy.HighTarget || room > 5*remedy.HighTarget {
+	if room := q.size / max(q.Rows, q.estimate); (q.test() != byList && room > remedy.HighTarget) || room > 5*remedy.HighTarget {
 		f.guess = f.Fixes[len(f.Fixes)-1]
 	} else if len(f.Fixes) > 2 && room > float64(q.table.Server.StatisticsTarget) {
 		f.guess = f.Fixes[1]
@@ -156,7 +174,7 @@ func (q inquiry) skewed() *Fault {
 // miscounted is a wrong number of distinct values, which sets the estimate for every
 // value that is not listed.
 func (st *study) miscounted(q inquiry) *Fault {
-	if q.test() != byList || q.lists(q.filter) || q.override == 0 && (q.under() || !q.partlyRead()) {
+	if q.test() != byList || q.lists(q.filter) || (q.override == 0 && (q.under() || !q.partlyRead())) {
 		return nil
 	}
 	implied := min(float64(len(q.stats.Frequencies))+q.unlistedRows()*q.values()/st.typicalRows(q), q.mostDistinct())
@@ -168,13 +186,13 @@ func (st *study) miscounted(q inquiry) *Fault {
 
 // typicalRows is the mean size of the shape's recorded executions, where those are the term's.
 func (st *study) typicalRows(q inquiry) float64 {
-	if len(st.sources) > 1 || len(q.source.terms) > 1 || st.execution.Measure != observe.Exact {
+	if st.statement != st.whole || len(st.sources) > 1 || len(q.source.terms) > 1 || st.Measure != observe.Exact {
 		return max(q.Rows, 1)
 	}
 	sum, n := 0.0, 0.0
 	for _, o := range st.siblings {
 		// Listed values have estimates of their own.
-		if o.Measure == observe.Exact && math.Abs(o.PlannerRows-st.execution.PlannerRows) <= 0.05*o.PlannerRows {
+		if o.Measure == observe.Exact && math.Abs(o.PlannerRows-st.PlannerRows) <= 0.05*o.PlannerRows {
 			sum, n = sum+float64(o.Rows), n+1
 		}
 	}

@@ -24,7 +24,7 @@ func (s *source) termsThat(pass func(*term) bool) []*term {
 }
 
 func (s *source) equalities() []*term {
-	return s.termsThat(func(t *term) bool { return t.test() == byList })
+	return s.termsThat(func(t *term) bool { return t.test() == byList && !t.isKeyList() })
 }
 
 // determined reports the mark of a functional dependency: the equalities together
@@ -41,7 +41,7 @@ func (s *source) determined(c claim) bool {
 	return len(equalities) >= 2 && c.Rows > s.estimate && c.QError(expected*least/s.size) <= off
 }
 
-// correlation is the fault of terms that are each judged well and wrong together.
+// correlation is the fault of terms that are each estimated well and wrong together.
 // Cleared says that feedback has confirmed each.
 func (st *study) correlation(s *source, c claim, cleared bool) *Fault {
 	if len(s.terms) < 2 {
@@ -58,11 +58,11 @@ func (st *study) correlation(s *source, c claim, cleared bool) *Fault {
 			strings.Join(alone, ", "), count(s.size), count(s.estimate)),
 	}
 	if c.sure {
-		f.Evidence += ", where there are " + spoken(c.Truth)
+		f.Evidence += ", where there are " + c.spoken()
 	}
 	f.Evidence += "."
 	switch {
-	case cleared && c.sure:
+	case cleared && c.sure && !c.about:
 		f.strength, f.Evidence = established, f.Evidence+" Other statements have confirmed each condition's own estimate."
 	case f.weight >= off && (c.sure || c.Rows <= off*s.narrowest().estimate):
 		f.strength = likely
@@ -106,14 +106,17 @@ func rungs(step remedy.Step) []remedy.Fix {
 // for the term: it asks for single values, or its column has few, and they repeat.
 func (st *study) listable(t *term, length float64) bool {
 	const repeats = 5
+	if t.isKeyList() {
+		return false
+	}
 	if t.column() == nil || t.test() == byList {
 		return true
 	}
 	p := st.profile(t.source, t.column())
-	return p.known && (p.listedShare() >= 0.9 || p.distinct() <= min(length, max(p.size/repeats, remedy.HighTarget)))
+	return p.known && (p.listedFraction() >= 0.9 || p.distinct() <= min(length, max(p.size/repeats, remedy.HighTarget)))
 }
 
-// list is a common-value list for a source's terms, and the length that is likely to do.
+// list is an MCV list for a source's terms, and the length that is likely to do.
 type list struct {
 	remedy.Step
 	room float64
@@ -153,43 +156,48 @@ func (l list) likeliest(fixes []remedy.Fix) remedy.Fix {
 }
 
 // adviseSet gives a correlation its fixes. Dependencies come first where they fit,
-// since a common-value list switches them off for every combination that it lacks.
+// since an MCV list switches them off for every combination that it lacks.
 func (st *study) adviseSet(f *Fault, s *source, c claim) {
 	var byDependency, byList []remedy.Fix
 	var existing facts.Extended
-	listed, depends, determined := false, false, s.determined(c)
+	var hasList, hasDependencies bool
+	determined := s.determined(c)
 	if depend, ok := s.extend(s.equalities(), facts.Dependencies); ok && c.Rows > s.estimate {
 		byDependency = dependencies(depend)
-		depends = len(byDependency) == 0
+		hasDependencies = len(byDependency) == 0
 	}
 	list, ok := st.listFor(s, c)
 	if ok {
 		byList = rungs(list.Step)
-		existing, listed = list.Existing(s.table.Largest())
+		existing, hasList = list.Existing(s.table.Largest())
 	}
-	if f.Fixes = slices.Concat(byList, byDependency); determined && !listed {
+	f.Fixes = slices.Concat(byList, byDependency)
+	if determined && !hasList {
 		f.Fixes = slices.Concat(byDependency, byList)
 	}
 	f.Fixes = append(f.Fixes, st.longShots(s)...)
+	listCanGrow := hasList && list.room <= remedy.HighestTarget && len(byList) > 0
 	switch {
-	case determined && len(byDependency) > 0 && (!listed || list.room > remedy.HighestTarget || len(byList) == 0):
+	case determined && len(byDependency) > 0 && !listCanGrow:
 		f.guess = byDependency[0]
 	case len(byList) > 0:
 		f.guess = list.likeliest(byList)
-	case listed:
+	case hasList:
 		f.Instead = "No further statistic helps: the list of common combinations is as long as it can be"
 	default:
 		f.Instead = "No statistic helps: extended statistics cannot describe ranges on columns with many values. If one condition implies another, leave the wider one out"
 	}
-	if listed {
+	wouldDo := hasDependencies && determined
+	if hasList {
+		wouldDo = list.room <= float64(s.table.OrDefault(existing.Target))
 		f.Evidence += fmt.Sprintf(" The statistics %s exist, but their list lacks these combinations.", existing.Name)
 	}
-	if listed && list.room <= float64(s.table.OrDefault(existing.Target)) || !listed && depends && determined {
+	if wouldDo {
 		unbuilt(f, s)
 	}
 }
 
-// dependencies makes them, or frees existing ones from a common-value list.
+// dependencies makes them, or frees existing ones from an MCV list.
 func dependencies(depend remedy.Step) []remedy.Fix {
 	narrow := depend
 	if narrow.Verb = remedy.Narrow; !narrow.InPlace() {

@@ -1,6 +1,7 @@
-// Package diagnose finds why the planner misjudges a statement. It works from the
-// catalog, plain EXPLAINs of the statement's parts, and what feedback has taught the
-// model; it reads no table data, and no text that it writes holds a statement's values.
+// Package diagnose finds the lowest node of a plan that adds error, and why the planner
+// misestimates it. The node is stated as a small query of its own, which is studied with the
+// catalog, plain EXPLAINs of its parts, and what the model has learned. Only CountNodes reads
+// table data, and no text that the package writes holds a statement's values.
 package diagnose
 
 import (
@@ -13,6 +14,7 @@ import (
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -21,15 +23,17 @@ type Cause string
 
 // The causes.
 const (
-	Stale      Cause = "stale_statistics"
-	Missing    Cause = "missing_statistics"
-	Correlated Cause = "correlated_columns"
-	Skewed     Cause = "skewed_values"
-	Distinct   Cause = "distinct_count"
-	Expression Cause = "expression"
-	JoinSkew   Cause = "join_skew"
-	Generic    Cause = "generic_plan"
-	Unknown    Cause = "unknown"
+	Stale       Cause = "stale_statistics"
+	Missing     Cause = "missing_statistics"
+	Correlated  Cause = "correlated_columns"
+	Skewed      Cause = "skewed_values"
+	Distinct    Cause = "distinct_count"
+	Expression  Cause = "expression"
+	JoinSkew    Cause = "join_skew"
+	Generic     Cause = "generic_plan"
+	OrderedScan Cause = "ordered_scan"
+	FixedGuess  Cause = "fixed_guess"
+	Unknown     Cause = "unknown"
 )
 
 // strength is how far the evidence for a Fault goes.
@@ -48,7 +52,7 @@ const (
 type Fault struct {
 	Cause           Cause
 	Blame, Evidence string
-	// Fixes are what may mend it, the least invasive first.
+	// Fixes are what may fix it, the least invasive first.
 	Fixes []remedy.Fix
 	// Instead, if set, is the advice as long as no trial has shown one of the Fixes to help.
 	Instead string
@@ -69,6 +73,7 @@ const (
 	guessWeight = 1e9 * (iota + 1)
 	staleWeight
 	missingWeight
+	genericWeight
 )
 
 // Suspected reports whether there is evidence for the fault even without a trial.
@@ -92,18 +97,18 @@ type Candidate struct {
 	Fix   remedy.Fix
 }
 
-// Diagnosis is what was found for one shape.
+// Diagnosis is what was found for one normalized query.
 type Diagnosis struct {
 	// Advised is the likeliest fault, with a fix for all that are established. The fix may be empty.
 	Advised Candidate
 	// Candidates are for a trial, in order.
 	Candidates []Candidate
-	// Cases are the executions to try them on, with views unfolded.
+	// Cases are the blamed nodes as executions to try them on. A node that SQL cannot state has none.
 	Cases []*observe.Observation
 	// Tables are the OIDs of those whose statistics it rests on.
 	Tables []uint32
-	// Mended says that the planner no longer misjudges any of the cases.
-	Mended bool
+	// Fixed says that the planner no longer misestimates any of the cases.
+	Fixed bool
 
 	faults []*Fault
 }
@@ -128,51 +133,51 @@ func (d *Diagnosis) Without(refuted map[Cause]bool) *Fault {
 	return &Fault{Cause: Unknown, Evidence: "The catalog pointed to " + d.faults[0].Cause.words() + ", but a trial on a copy of the table ruled that out."}
 }
 
-// Examiner diagnoses shapes against one reading of the catalog.
+// Examiner diagnoses plans against one reading of the catalog. Without an upstream it goes by the plans alone.
 type Examiner struct {
 	Observer  *observe.Observer
 	Facts     *facts.Reader
 	Threshold judge.Threshold
 	// Since is how recent the catalog must be.
 	Since time.Time
+
+	structures map[*catalog.Table]structure
 }
 
-// Diagnose explains a shape's misjudged executions, worst first; the witnesses are
-// its well-judged ones. All must have their values.
-func (e *Examiner) Diagnose(ctx context.Context, cases, witnesses []*observe.Observation) (*Diagnosis, error) {
-	var faults []*Fault
-	var first *study
-	siblings, unfolded := slices.Concat(cases, witnesses), make([]*observe.Observation, len(cases))
-	for i, o := range cases {
-		unfolded[i] = e.unfold(ctx, o)
+// Diagnose explains a normalized query's misestimated executions, worst first, of which it
+// needs the Execution, Plan and Counts. The witnesses are its well-estimated ones.
+func (e *Examiner) Diagnose(ctx context.Context, cases []*Assessment, witnesses []*observe.Observation) (*Diagnosis, error) {
+	siblings := slices.Clone(witnesses)
+	for _, a := range cases {
+		siblings = append(siblings, a.Execution)
 	}
-	for i, o := range unfolded {
-		st, err := e.study(ctx, o, siblingsOf(o, cases[i], siblings, unfolded))
+	var accounts []*account
+	var faults []*Fault
+	for _, a := range cases {
+		found, err := e.read(ctx, a).explain(ctx, siblings)
 		if err != nil {
 			return nil, err
 		}
-		if first == nil {
-			first = st
-		}
-		faults = gather(faults, st.faults())
+		accounts = append(accounts, found)
+		faults = gather(faults, found.faults)
 	}
-	d := &Diagnosis{Advised: Candidate{Fault: first.mended()}, Mended: true}
+	d := &Diagnosis{Advised: Candidate{Fault: accounts[0].fixed}, Fixed: true}
 	if len(faults) > 0 {
 		d = conclude(faults)
 	}
-	d.Cases = unfolded
-	for _, table := range first.statement.Tables {
-		d.Tables = append(d.Tables, table.OID)
+	for _, a := range accounts {
+		for _, table := range a.tables {
+			if !slices.Contains(d.Tables, table.OID) {
+				d.Tables = append(d.Tables, table.OID)
+			}
+		}
+		// Other values may go wrong at another node, which the advised fix is not about.
+		advised := len(a.faults) == 0 || a.faults[0].Blame == faults[0].Blame
+		if a.testable != nil && (advised || (len(d.Cases) > 0 && a.testable.Query == d.Cases[0].Query)) {
+			d.Cases = append(d.Cases, a.testable)
+		}
 	}
 	return d, nil
-}
-
-// siblingsOf returns the executions whose $n mean what they mean in o.
-func siblingsOf(o, recorded *observe.Observation, all, unfolded []*observe.Observation) []*observe.Observation {
-	if o == recorded {
-		return all
-	}
-	return slices.DeleteFunc(slices.Clone(unfolded), func(other *observe.Observation) bool { return other.Query != o.Query })
 }
 
 // gather adds a case's faults to those of the worse cases. Where only a milder case
@@ -193,7 +198,7 @@ func gather(faults, more []*Fault) []*Fault {
 	return faults
 }
 
-// maxCandidates bounds the trials for one shape.
+// maxCandidates bounds the trials for one normalized query.
 const maxCandidates = 24
 
 func conclude(faults []*Fault) *Diagnosis {

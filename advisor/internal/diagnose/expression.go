@@ -53,12 +53,12 @@ func guessed(expressions []*computed, whole bool, instead string) *Fault {
 	return f
 }
 
-// defaultShares are the selectivities that the planner falls back on (selfuncs.h).
-var defaultShares = []float64{0.005, 0.01, 1.0 / 3, 0.5, 0.995}
+// defaultFractions are the selectivities that the planner falls back on (selfuncs.h).
+var defaultFractions = []float64{0.005, 0.01, 1.0 / 3, 0.5, 0.995}
 
 func (t *term) isDefault() bool {
-	return slices.ContainsFunc(defaultShares, func(share float64) bool {
-		return math.Abs(t.estimate-share*t.source.size) <= max(0.001*t.estimate, float64(len(t.source.table.Members)))
+	return slices.ContainsFunc(defaultFractions, func(fraction float64) bool {
+		return math.Abs(t.estimate-fraction*t.source.size) <= max(0.001*t.estimate, float64(len(t.source.table.Members)))
 	})
 }
 
@@ -110,7 +110,13 @@ func (st *study) conditionFaults(t *term, own claim) []*Fault {
 		}}
 	}
 	changed := st.changed(table)
-	expects := fmt.Sprintf("The planner expects %s for the condition on %s.", rows(t.estimate), strings.Join(names, " and "))
+	expects := fmt.Sprintf("The planner expects %s for the condition on %s", rows(t.estimate), strings.Join(names, ", "))
+	certainty := possible
+	if own.sure {
+		expects += ", where there are " + own.spoken()
+		certainty = likely
+	}
+	expects += "."
 	stale := &Fault{Cause: Stale, Blame: blame, weight: staleWeight, Fixes: refresh(table), Evidence: expects + " " + writtenSince(table, changed)}
 	if own.sure && changed >= math.Abs(own.Rows-t.estimate)/2 {
 		stale.strength = likely
@@ -119,6 +125,6 @@ func (st *study) conditionFaults(t *term, own claim) []*Fault {
 	return []*Fault{
 		stale,
 		{Cause: Skewed, Blame: blame, Fixes: ladder(retarget(table, remedy.HighTarget, names...)), Evidence: expects + " Their statistics list too few values."},
-		{Cause: Correlated, Blame: blame, Fixes: rungs(set), Evidence: expects + " It takes them to be independent."},
+		{Cause: Correlated, Blame: blame, strength: certainty, weight: 1, Fixes: rungs(set), Evidence: expects + " It takes them to be independent."},
 	}
 }

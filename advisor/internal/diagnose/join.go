@@ -8,8 +8,8 @@ import (
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/model"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 )
 
 // rowFaults explains the number of rows that the sources and edges yield.
@@ -18,32 +18,68 @@ func (st *study) rowFaults(estimate float64, c claim) (faults []*Fault) {
 		return st.sourceFaults(st.sources[0], c)
 	}
 	factor := max(c.Rows, 1) / estimate
-	for _, e := range st.edges {
+	if st.added > 0 && !st.statement.Grouped() {
+		factor = st.added
+	}
+	edges := slices.DeleteFunc(slices.Clone(st.edges), func(e *edge) bool {
+		return st.joinedAt != nil && !st.joinedAt(e.left.alias, e.right.alias)
+	})
+	for _, e := range edges {
 		faults = append(faults, st.edgeFaults(e, factor)...)
 	}
-	if len(st.sources) == 2 && !st.partial && c.sure {
-		for _, f := range faults {
-			f.admit(c.Truth)
-		}
+	for _, f := range faults {
+		f.admit(c, len(st.sources) == 2 && !st.partial)
 	}
 	filtered := st.filtered()
-	edgesClear := !slices.ContainsFunc(faults, (*Fault).Suspected)
+	keysClear := !slices.ContainsFunc(faults, (*Fault).Suspected)
+	edgesClear := keysClear && !st.joinAlone
+	if st.joinAlone {
+		faults = append(faults, st.joinItself(edges, factor))
+	}
 	for _, s := range st.sources {
-		own := claim{Truth: judge.Truth{Rows: s.estimate * factor, AtLeast: c.AtLeast}}
+		if st.settled[s.alias] {
+			continue
+		}
+		own := claim{Truth: judge.Truth{Rows: s.estimate * factor, AtLeast: c.AtLeast}, about: c.about}
 		switch root := st.isRoot(s); {
 		case !c.sure || st.partial:
 		case len(filtered) == 1 && filtered[0] == s && (root || edgesClear) && own.Rows <= off*s.size+st.changed(s.table):
 			own.sure = true
 		case root && c.Rows > off*s.estimate:
-			own = claim{judge.Truth{Rows: c.Rows, AtLeast: true}, true}
+			own = c.atLeast()
 		}
-		faults = append(faults, st.sourceFaults(s, own)...)
+		found := st.sourceFaults(s, own)
+		if keysClear && len(filtered) == 1 && filtered[0] == s {
+			st.suspectUnlisted(s, found)
+		}
+		faults = append(faults, found...)
 	}
 	return append(append(faults, st.hiddenTables()...), st.acrossTables(filtered))
 }
 
-// admit widens a join's bounds, which rest on samples, to a size that it really had.
-func (f *Fault) admit(size judge.Truth) {
+// suspectUnlisted takes a join's only filter for the cause, if its estimate is no more than
+// the average of the values that the MCV list had no room for.
+func (st *study) suspectUnlisted(s *source, faults []*Fault) {
+	const aboveOrderedScan = 1.1
+	t := s.terms[0]
+	if len(s.terms) > 1 || t.column() == nil || t.test() != byList || t.filter == nil {
+		return
+	}
+	p := st.termProfile(t)
+	for _, f := range faults {
+		if f != nil && f.Cause == Skewed && !f.Suspected() && p.known && p.full() && !p.lists(t.filter) {
+			f.strength = likely
+			f.weight = aboveOrderedScan
+		}
+	}
+}
+
+// admit widens a join's bounds, which rest on samples, to a size that it really had. They
+// are those of two tables alone, and say nothing of a node that does more.
+func (f *Fault) admit(size claim, alone bool) {
+	if !alone || !size.sure || size.about {
+		f.Bounds = nil
+	}
 	if f.Bounds == nil {
 		return
 	}
@@ -152,7 +188,7 @@ func (st *study) joinSkew(e *edge, pair [2]*catalog.Column, side int, factor flo
 		return nil
 	}
 	f := &Fault{
-		Cause: JoinSkew, Blame: e.String(), strength: likely, weight: max(min(skew, max(factor, 1/factor))/off, 1.5),
+		Cause: JoinSkew, Blame: e.String(), strength: likely, weight: max(min(own.reach(values, e.side(1-side), factor > 1), max(factor, 1/factor))/off, 1.5),
 		Evidence: fmt.Sprintf("The commonest value of %s has %s and the average one %s; the planner cannot see which of them the filter on the other side picks.",
 			remedy.Subject(own.table, own.column.Name), rows(frequencies[0]*own.size), count(max(own.size/values, 1))),
 		Instead: "No statistic helps across a join: look the keys up first and pass them as values, so that the planner can use their frequencies",
@@ -161,6 +197,27 @@ func (st *study) joinSkew(e *edge, pair [2]*catalog.Column, side int, factor flo
 		f.Bounds = &[2]float64{math.Round(smallest), math.Round(largest)}
 	}
 	return f
+}
+
+// reach is the factor by which a join can be off, upwards or downwards, if the other side's
+// own filter picks the commonest of so many keys or the rarest.
+func (p profile) reach(keys float64, other *source, upwards bool) float64 {
+	if len(other.terms) == 0 {
+		return 1
+	}
+	commonest := func(n float64) (fraction float64) {
+		listed := p.stats.Frequencies
+		for _, frequency := range listed[:int(min(n, float64(len(listed))))] {
+			fraction += frequency
+		}
+		return fraction + (1-p.listedFraction())*min(max(n-float64(len(listed)), 0)/max(p.distinct()-float64(len(listed)), 1), 1)
+	}
+	picked, present := max(min(other.estimate, keys), 1), 1-p.stats.NullFraction
+	expected := present * picked / max(keys, 1)
+	if upwards {
+		return commonest(picked) / expected
+	}
+	return expected / max(present-commonest(max(keys-picked, 0)), 1/max(p.size, 1))
 }
 
 func (st *study) joinBounds(e *edge, pair [2]*catalog.Column) (smallest, largest float64, ok bool) {
@@ -179,13 +236,13 @@ func (st *study) joinBounds(e *edge, pair [2]*catalog.Column) (smallest, largest
 		}
 		query.Relations = append(query.Relations, relation)
 	}
-	return st.Observer.Model(st.execution.Database, e.left.table.Table, e.right.table.Table).JoinBounds(query, 0, ceilings)
+	return st.Observer.Model(st.Database, e.left.table.Table, e.right.table.Table).JoinBounds(query, 0, ceilings)
 }
 
 // joinDistinct offers a trial of the key's statistics where neither side is unique.
 func (st *study) joinDistinct(e *edge, pair [2]*catalog.Column, side int, factor float64) *Fault {
 	p := st.profile(e.side(side), pair[side])
-	if !p.known || pair[0].Unique || pair[1].Unique || p.override == 0 && (factor > 1 || !p.partlyRead()) {
+	if !p.known || pair[0].Unique || pair[1].Unique || (p.override == 0 && (factor > 1 || !p.partlyRead())) {
 		return nil
 	}
 	f := distinctFault(p, min(p.distinct()/factor, p.mostDistinct()), true)
@@ -203,7 +260,7 @@ func (st *study) acrossTables(filtered []*source) *Fault {
 			return false
 		}
 		p := st.termProfile(t)
-		return p.known && st.changed(p.table) < churned*p.size && (t.column().Unique || p.lists(t.filter) || t.test() != byList && t.estimate > p.size/50)
+		return p.known && st.changed(p.table) < min(churned*p.size, t.estimate) && (t.column().Unique || p.lists(t.filter) || (t.test() != byList && t.estimate > p.size/50))
 	}
 	if len(filtered) != 2 || st.partial || len(st.edges) == 0 {
 		return nil
@@ -222,20 +279,51 @@ func (st *study) acrossTables(filtered []*source) *Fault {
 	}
 }
 
-// hiddenTables looks at the tables of subqueries, of which only the state is known.
+// joinItself is what is left when the rows that go into a join were estimated well.
+func (st *study) joinItself(edges []*edge, factor float64) *Fault {
+	i := slices.IndexFunc(edges, func(e *edge) bool { return len(e.pairs) > 0 })
+	if i < 0 {
+		return nil
+	}
+	how := fmt.Sprintf("%s times as many", count(factor))
+	if factor < 1 {
+		how = fmt.Sprintf("%s times fewer", count(1/factor))
+	}
+	f := &Fault{
+		Cause: JoinSkew, Blame: edges[i].String(), strength: likely,
+		Evidence: "The rows that go into the join do not account for its error. The planner takes their keys to find as many matches as " +
+			"the average key does, and they find " + how + ".",
+		Instead: "No statistic helps across a join: look the keys up first and pass them as values, so that the planner can use their frequencies",
+	}
+	if !st.inputsCounted {
+		f.Evidence = "The planner takes the keys of the join's outer rows to find as many matches as the average key does. " +
+			"Under the conditions on the inner side they find " + how + "."
+	}
+	return f
+}
+
+// hiddenTables looks at the tables of which only the state is known.
 func (st *study) hiddenTables() (faults []*Fault) {
+	if !st.partial || st.inputsCounted {
+		return nil
+	}
 	for _, table := range st.tables {
-		size := table.Sum((*facts.Member).Rows)
-		switch changed := st.changed(table); {
-		case !st.partial:
-		case table.Pages > 0 && len(table.Largest().Described) == 0:
-			faults = append(faults, &Fault{
-				Cause: Missing, Blame: table.String(), strength: likely, weight: guessWeight, Fixes: ladder(remedy.Step{Table: table}),
-				Evidence: fmt.Sprintf("%s has never been analyzed with rows in it.", table),
-			})
-		case changed >= max(size/2, 1):
-			faults = append(faults, &Fault{Cause: Stale, Blame: table.String(), strength: likely, weight: 1, Fixes: refresh(table), Evidence: writtenSince(table, changed)})
-		}
+		faults = append(faults, neglected(table, st.changed(table)))
 	}
 	return faults
+}
+
+// neglected reports a table that was never analyzed, or has largely changed since.
+func neglected(table *facts.Table, changed float64) *Fault {
+	switch {
+	case table.Pages > 0 && len(table.Largest().Described) == 0:
+		return &Fault{
+			Cause: Missing, Blame: table.String(), strength: likely, weight: guessWeight, Fixes: ladder(remedy.Step{Table: table}),
+			Evidence: fmt.Sprintf("%s has never been analyzed with rows in it.", table),
+		}
+	case changed >= max(table.Sum((*facts.Member).Rows)/2, 1):
+		return &Fault{Cause: Stale, Blame: table.String(), strength: likely, weight: 1, Fixes: refresh(table), Evidence: writtenSince(table, changed)}
+	default:
+		return nil
+	}
 }

@@ -1,17 +1,17 @@
 package diagnose
 
 import (
-	"bytes"
-	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/value"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
+	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
@@ -22,6 +22,7 @@ const maxTerms = 48
 // source is a stored table in FROM, with the conditions on it alone.
 type source struct {
 	index int
+	alias string
 	table *facts.Table
 	// from is its item of a FROM clause.
 	from  string
@@ -81,7 +82,7 @@ func (st *study) takeApart() {
 			st.partial = true
 			continue
 		}
-		s := &source{index: i, table: st.tables[at], from: st.tables[at].SQL() + " AS " + parser.QuoteIdentifier(from.Alias)}
+		s := &source{index: i, alias: from.Alias, table: st.tables[at], from: st.tables[at].SQL() + " AS " + parser.QuoteIdentifier(from.Alias)}
 		if from.Only {
 			s.from = "ONLY " + s.from
 		}
@@ -224,7 +225,7 @@ func (st *study) computedIn(expressions ...parser.Expression) (found []*computed
 			continue
 		}
 		binding := st.statement.Binding()
-		c := &computed{source: sources[0], Expression: remedy.Expression{SQL: e.Bare.Render(binding), Text: text(e.Bare), SearchPath: st.settings.SearchPath, From: st.statement}}
+		c := &computed{source: sources[0], Expression: remedy.Expression{SQL: e.Bare.Render(binding), Text: text(e.Bare), SearchPath: st.statement.Path.SQL(), From: st.statement}}
 		binding.TransactionTime, binding.StatementTime = "", ""
 		c.varies = c.SQL != e.Bare.Render(binding) || slices.ContainsFunc(e.Bare.Params(), st.varies)
 		st.deparse(c)
@@ -233,22 +234,47 @@ func (st *study) computedIn(expressions ...parser.Expression) (found []*computed
 	return found
 }
 
+// varies reports whether $n is the time, or a value of the client's that differs between its executions.
 func (st *study) varies(n int) bool {
-	return slices.ContainsFunc(st.siblings, func(o *observe.Observation) bool {
-		return n > len(o.Replay.Values) || o.Replay.Values[n-1].SQL() != st.statement.Value(n).SQL()
-	})
+	own := st.statement.Value(n)
+	if at, ok := value.Timestamptz.Place(own.Text, value.Timestamptz, time.UTC); ok && st.statement != st.whole {
+		for _, clock := range []time.Time{st.whole.Start, st.whole.TransactionStart} {
+			if value.Timestamptz.Time(at.Num).Sub(clock).Abs() < time.Millisecond {
+				return true
+			}
+		}
+	}
+	for i, given := range st.whole.Values {
+		differs := func(o *observe.Observation) bool {
+			return i >= len(o.Replay.Values) || o.Replay.Values[i].SQL() != given.SQL()
+		}
+		same := given.Text == own.Text
+		if st.statement == st.whole {
+			same = i+1 == n
+		}
+		if same && slices.ContainsFunc(st.siblings, differs) {
+			return true
+		}
+	}
+	return false
 }
 
-// deparse asks how the server spells an expression, to compare it with those in the catalog.
+// deparse asks how the server spells an expression, to compare it with those in the catalog,
+// and whether it means the same without the client's search path.
 func (st *study) deparse(c *computed) {
 	c.Deparsed = c.SQL
-	sql := "EXPLAIN (VERBOSE, FORMAT JSON) SELECT " + c.SQL + " FROM ONLY " + c.source.table.SQL()
-	st.questions = append(st.questions, question{sql, func(result catalog.Result) {
-		var explained []struct{ Plan struct{ Output []string } }
-		if json.Unmarshal(result.Value, &explained) == nil && len(explained) == 1 && len(explained[0].Plan.Output) == 1 {
-			c.Deparsed = explained[0].Plan.Output[0]
+	sql, client := "SELECT "+c.SQL+" FROM ONLY "+c.source.table.SQL(), st.statement.Client()
+	st.explain(client, sql, func(n *plan.Node) {
+		if len(n.Output) == 1 {
+			c.Deparsed = n.Output[0]
 		}
-	}})
+	})
+	client.Schemas = nil
+	st.explain(client, sql, func(n *plan.Node) {
+		if slices.Equal(n.Output, []string{c.Deparsed}) {
+			c.SearchPath = ""
+		}
+	})
 }
 
 func selection(from string, conditions []string) string {
@@ -263,7 +289,7 @@ func (st *study) planSource(s *source) {
 	for _, t := range s.terms {
 		sql := selection(s.from, t.conditions)
 		st.plan(sql, &t.estimate)
-		st.questions = append(st.questions, question{catalog.Explain(sql), func(result catalog.Result) { st.noteCast(t, result.Value) }})
+		st.explain(st.statement.Client(), sql, func(n *plan.Node) { st.noteCast(t, n) })
 		st.describe(t)
 		all = append(all, t.conditions...)
 	}
@@ -273,14 +299,15 @@ func (st *study) planSource(s *source) {
 
 // noteCast finds the cast that the server puts on a whole-number column to compare it
 // with a wider value, which hides the column's statistics.
-func (st *study) noteCast(t *term, plan []byte) {
+func (st *study) noteCast(t *term, top *plan.Node) {
 	column := t.column()
 	if column == nil || column.Type.Class() != value.Whole {
 		return
 	}
 	for _, wider := range []string{"numeric", "double precision"} {
 		cast := "(" + parser.QuoteIdentifier(column.Name) + ")::" + wider
-		if encoded, _ := json.Marshal(cast); bytes.Contains(plan, encoded[1:len(encoded)-1]) {
+		casts := func(n *plan.Node) bool { return strings.Contains(n.Filter, cast[1:]) }
+		if slices.ContainsFunc(slices.Collect(top.All()), casts) {
 			t.name, t.computed = cast, []*computed{{source: t.source, Expression: remedy.Expression{SQL: cast, Text: cast, Deparsed: cast, From: st.statement}}}
 		}
 	}

@@ -1,14 +1,13 @@
 package diagnose
 
 import (
-	"reflect"
 	"slices"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -32,8 +31,8 @@ func (st *study) describe(t *term) {
 	}
 	translate()
 	var results []catalog.Result
-	for _, sql := range evaluations.Pending {
-		st.questions = append(st.questions, question{sql, func(result catalog.Result) {
+	for i, statement := range alone.Evaluate(&evaluations) {
+		st.questions = append(st.questions, lookup{statement, evaluations.Pending[i], func(result catalog.Result) {
 			if results = append(results, result); len(results) == len(evaluations.Pending) {
 				evaluations.Settle(results)
 				translate()
@@ -48,19 +47,19 @@ type test uint8
 const (
 	// byMatching tries the condition on the few values that the statistics hold, or guesses.
 	byMatching test = iota
-	// byList looks values up in the common-value list.
+	// byList looks values up in the MCV list.
 	byList
 	// byHistogram measures a range.
 	byHistogram
-	// byShare takes the share of NULLs, or of all but a few values.
-	byShare
+	// byFraction takes the fraction of NULLs, or of all but a few values.
+	byFraction
 )
 
 func (t *term) test() test {
 	if len(t.predicates) != len(t.conditions) || len(t.computed) > 0 {
 		return byMatching
 	}
-	test := byShare
+	test := byFraction
 	for _, predicate := range t.predicates {
 		switch predicate.Op {
 		case parser.Equal, parser.In, parser.Any:
@@ -136,19 +135,21 @@ func (p profile) distinct() float64 {
 	return max(p.stats.Distinct, 1)
 }
 
-// listedShare is the share of the rows that are NULL or a common value.
-func (p profile) listedShare() float64 {
-	share := p.stats.NullFraction
+// listedFraction is the fraction of the rows that are NULL or a common value.
+func (p profile) listedFraction() float64 {
+	fraction := p.stats.NullFraction
 	for _, frequency := range p.stats.Frequencies {
-		share += frequency
+		fraction += frequency
 	}
-	return min(share, 1)
+	return min(fraction, 1)
 }
 
-func (p profile) unlistedRows() float64 { return (1 - p.listedShare()) * p.size }
+func (p profile) unlistedRows() float64 { return (1 - p.listedFraction()) * p.size }
 
-// full reports that the common-value list had no room for more.
-func (p profile) full() bool { return len(p.stats.Frequencies) >= p.target && p.listedShare() < 0.9999 }
+// full reports that the MCV list had no room for more.
+func (p profile) full() bool {
+	return len(p.stats.Frequencies) >= p.target && p.listedFraction() < 0.9999
+}
 
 // partlyRead reports that ANALYZE saw too little of the table to be sure of its distinct values.
 func (p profile) partlyRead() bool { return p.size > off*p.sampled }
@@ -180,10 +181,10 @@ func (p profile) foreign(filter *model.Filter) bool {
 	case filter == nil || !p.known:
 		return false
 	case filter.Op == model.Range:
-		return ordered && (filter.Low != nil && filter.Low.At >= greatest || filter.High != nil && filter.High.At <= least)
+		return ordered && ((filter.Low != nil && filter.Low.At >= greatest) || (filter.High != nil && filter.High.At <= least))
 	case filter.Op == model.In:
 		return slices.ContainsFunc(filter.Values, func(v model.Value) bool {
-			return ordered && (v.Num > greatest || v.Num < least) || p.listedShare() > 0.9999 && !slices.Contains(p.stats.Common, v)
+			return (ordered && (v.Num > greatest || v.Num < least)) || (p.listedFraction() > 0.9999 && !slices.Contains(p.stats.Common, v))
 		})
 	default:
 		return filter.Op == model.IsNull && p.stats.NullFraction == 0
@@ -205,23 +206,18 @@ func (p profile) mostDistinct() float64 {
 	return most
 }
 
-// learned returns the size of a term as other statements have shown it: counted
-// for the same values, or read off a synopsis that many ranges have shaped.
-func (st *study) learned(t *term) (judge.Truth, bool) {
-	const enough = 32
-	if t.filter == nil || len(st.sources) == 1 && len(t.source.terms) == 1 {
-		return judge.Truth{}, false
+// learned returns the size of a term as other statements have shown it: counted for the
+// same values, or read off a synopsis that has proved itself.
+func (st *study) learned(t *term) (claim, bool) {
+	if t.filter == nil || (len(st.sources) == 1 && len(t.source.terms) == 1) {
+		return claim{}, false
 	}
-	id, learner := model.TableID(t.source.table.OID), st.Observer.Model(st.execution.Database, t.source.table.Table)
-	picture, _ := learner.Picture(id, t.name)
-	for _, seen := range slices.Backward(picture.Observed) {
-		if !seen.AtLeast && reflect.DeepEqual(seen.Filter, *t.filter) {
-			return judge.Truth{Rows: seen.Rows}, true
-		}
+	table := t.source.table.Table
+	query := model.Query{Relations: []model.Relation{{Table: model.TableID(table.OID), Filters: []model.Filter{*t.filter}}}}
+	answer := st.Observer.Model(st.Database, table).Ask(query, t.estimate)
+	if rows, recalled := answer.Count(); recalled {
+		return claim{Truth: judge.Truth{Rows: rows}, sure: true}, true
 	}
-	if t.filter.Op != model.Range || len(picture.Observed) < enough {
-		return judge.Truth{}, false
-	}
-	query := model.Query{Relations: []model.Relation{{Table: id, Filters: []model.Filter{*t.filter}}}}
-	return judge.Truth{Rows: learner.Synopsis(query).Rows}, true
+	// What a synopsis knows of some values says little of another.
+	return claim{Truth: judge.Truth{Rows: float64(answer.Guess)}, sure: true, about: true}, answer.Basis == model.Supported && t.filter.Op == model.Range
 }

@@ -1,7 +1,6 @@
 package diagnose
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -13,24 +12,40 @@ import (
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
 	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
-// off is the factor from which a part of a statement counts as misjudged.
+// off is the factor from which a part of a statement counts as misestimated.
 const off = 2
 
-// study is one execution taken apart, with the planner's present estimate for each part.
+// mostRows keeps counts within an int64.
+const mostRows = 1e18
+
+// study is one small query taken apart, with the planner's present estimate for each part.
 type study struct {
 	*Examiner
-	execution *observe.Observation
-	// siblings are all the recorded executions of the shape.
-	siblings  []*observe.Observation
-	statement *probe.Statement
-	settings  catalog.Settings
-	truth     judge.Truth
+	*part
+	// Threshold is the Examiner's, or less for a node whose error matters only further up.
+	Threshold judge.Threshold
+	truth     claim
+	// whole is the client's statement, and siblings are all of its recorded executions.
+	whole    *probe.Statement
+	siblings []*observe.Observation
+
+	// added is the factor of error that a join or grouping adds to that of its inputs, or 0.
+	added float64
+	// settled are the aliases of the tables whose rows were counted, and joinedAt reports
+	// whether the error may be that of the join of two.
+	settled  map[string]bool
+	joinedAt func(left, right string) bool
+	// inputsCounted says that all the node's inputs were counted, and joinAlone that it is a
+	// join of which at most the lookups for each outer row were not.
+	inputsCounted, joinAlone bool
 
 	// estimate is for the whole, and input for the rows before grouping.
 	estimate, input float64
@@ -41,118 +56,128 @@ type study struct {
 	// partial says that sources and edges are not all of the statement.
 	partial bool
 
-	questions []question
+	questions []lookup
 }
 
-// question is a statement for the server, with what to do with its result.
-type question struct {
-	sql  string
+// lookup is a statement for the server, with what to do with its result.
+type lookup struct {
+	statement vet.Statement
+	// key is equal for equal statements.
+	key  string
 	take func(catalog.Result)
 }
 
-func (e *Examiner) study(ctx context.Context, o *observe.Observation, siblings []*observe.Observation) (*study, error) {
-	statement, err := e.Observer.Bind(ctx, *o, e.Since)
-	if err != nil {
-		return nil, err
+func (r *reading) newStudy(p *part, siblings []*observe.Observation) *study {
+	return &study{
+		Examiner: r.Examiner, part: p, Threshold: r.Threshold, whole: r.statement, siblings: siblings,
+		truth: claim{Truth: judge.TruthOf(p.Observation), sure: true, about: p.Measure == observe.Estimated},
 	}
-	st := &study{Examiner: e, execution: o, siblings: siblings, statement: statement, truth: judge.TruthOf(o)}
-	for _, table := range statement.Tables {
+}
+
+func (st *study) prepare(ctx context.Context) error {
+	for _, table := range st.statement.Tables {
 		if table.Stored() {
-			read, err := e.Facts.Table(ctx, statement.DB, table)
+			read, err := st.Facts.Table(ctx, st.statement.DB, table)
 			if err != nil {
-				return nil, err
+				return err
 			}
 			st.tables = append(st.tables, read)
 		}
 	}
-	if st.settings, err = judge.Vet(ctx, statement); err != nil {
-		return nil, err
-	}
 	st.takeApart()
-	return st, st.ask(ctx)
+	return st.ask(ctx)
 }
 
-// plan notes a statement whose estimate is wanted. It stays 0 if it cannot be planned alone.
-func (st *study) plan(sql string, estimate *float64) {
-	st.questions = append(st.questions, question{catalog.Explain(sql), func(result catalog.Result) {
-		if plan, err := result.Plan(); err == nil {
-			*estimate = max(plan.Rows, 1)
+// explain notes a statement whose plan is wanted, if it can be planned alone.
+func (st *study) explain(client vet.Client, sql string, take func(*plan.Node)) {
+	statement := vet.Explain(client, sql, vet.ExplainOptions{Verbose: true})
+	st.questions = append(st.questions, lookup{statement, fmt.Sprint(client.Schemas, sql), func(result catalog.Result) {
+		if p, err := result.Explained(); err == nil {
+			take(p.Root)
 		}
 	}})
 }
 
+// plan notes a statement whose estimate is wanted. It stays 0 if it cannot be planned alone.
+func (st *study) plan(sql string, estimate *float64) {
+	st.explain(st.statement.Client(), sql, func(n *plan.Node) { *estimate = max(n.Rows, 1) })
+}
+
 // ask puts the whole and all questions to the server, each text once.
 func (st *study) ask(ctx context.Context) error {
-	statements := []string{catalog.Explain(st.statement.SQL())}
+	statements := []vet.Statement{st.statement.Estimate()}
+	places := map[string]int{}
 	for _, q := range st.questions {
-		if !slices.Contains(statements, q.sql) {
-			statements = append(statements, q.sql)
+		if places[q.key] == 0 {
+			places[q.key] = len(statements)
+			statements = append(statements, q.statement)
 		}
 	}
-	results, err := st.statement.DB.Run(ctx, st.settings, statements...)
+	results, err := st.statement.DB.Do(ctx, statements...)
 	if err != nil {
 		return err
 	}
 	if i := slices.IndexFunc(results, func(r catalog.Result) bool { return catalog.TimedOut(r.Err) }); i >= 0 {
 		return results[i].Err
 	}
-	whole, err := results[0].Plan()
-	st.estimate = max(whole.Rows, 1)
-	for _, q := range st.questions {
-		q.take(results[slices.Index(statements, q.sql)])
+	whole, err := results[0].Explained()
+	if err != nil {
+		return err
 	}
-	return err
+	st.estimate = max(whole.Root.Rows, 1)
+	for _, q := range st.questions {
+		q.take(results[places[q.key]])
+	}
+	return nil
 }
 
-// faults lists what is wrong, the likeliest first; none if the estimate is right by now.
-func (st *study) faults() []*Fault {
-	misjudged := !st.Threshold.Right(st.estimate, st.truth)
+// right reports that the planner estimates it well by now.
+func (st *study) right() bool {
+	return st.Threshold.Right(st.estimate, st.truth.Truth) && st.genericPlan() == nil
+}
+
+// faults lists what may be wrong.
+func (st *study) faults() (faults []*Fault) {
 	generic := st.genericPlan()
-	if !misjudged && generic == nil {
-		return nil
-	}
-	var faults []*Fault
 	switch {
-	case st.truth.QError(st.estimate) <= off:
+	case generic != nil && st.truth.QError(st.estimate) <= off:
 	case st.statement.Grouped():
 		faults = st.groupFaults()
 	default:
-		faults = st.rowFaults(st.estimate, claim{st.truth, true})
+		faults = st.rowFaults(st.estimate, st.truth)
 	}
 	for _, table := range st.tables {
 		faults = append(faults, st.unseenChange(table))
 	}
 	faults = slices.DeleteFunc(faults, func(f *Fault) bool { return f == nil })
+	misestimated := !st.truth.sure || !st.Threshold.Right(st.estimate, st.truth.Truth)
 	for _, f := range faults {
-		if !misjudged {
+		if st.truth.about && f.Cause != Missing {
+			f.strength = min(f.strength, likely)
+		}
+		if !misestimated && generic != nil {
 			f.strength = possible
 		}
 	}
-	slices.SortStableFunc(faults, func(a, b *Fault) int {
-		return cmp.Or(cmp.Compare(b.strength, a.strength), cmp.Compare(b.weight, a.weight))
-	})
-	if generic != nil {
-		// Where the plan for the values is as wrong, the statistics are the first thing to mend.
-		first := 0
-		if misjudged && len(faults) > 0 && faults[0].strength > possible && st.truth.QError(st.estimate)*off > judge.QError(st.execution) {
-			first = 1
-		}
-		return slices.Insert(faults, first, generic)
+	if generic == nil {
+		return faults
 	}
-	if len(faults) == 0 || faults[0].strength == possible {
-		faults = slices.Insert(faults, 0, st.unknown())
+	// Where the plan for the values is as wrong, the statistics are the first thing to fix.
+	if slices.ContainsFunc(faults, (*Fault).Suspected) && st.truth.QError(st.estimate)*off > st.truth.QError(st.GenericRows) {
+		generic.strength = likely
+		generic.weight = 0
 	}
-	return faults
+	return append(faults, generic)
 }
 
 func (st *study) genericPlan() *Fault {
-	o := st.execution
-	if o.GenericRows == 0 || !st.Threshold.Misjudged(o.GenericRows, st.truth) {
+	o := st.Observation
+	if o.GenericRows == 0 || !st.Threshold.Misestimated(o.GenericRows, st.truth.Truth) {
 		return nil
 	}
 	f := &Fault{
-		Cause: Generic, Blame: "the prepared statement's generic plan", strength: established,
-		Evidence: fmt.Sprintf("The server ran its generic plan, which expects %s whatever the values. For these values it would expect %s and choose another plan.",
+		Cause: Generic, Blame: "the prepared statement's generic plan", strength: established, weight: genericWeight,
+		Evidence: fmt.Sprintf("The server ran its generic plan, which expects %s whatever the values. For these values it would expect %s.",
 			rows(o.GenericRows), count(st.estimate)),
 	}
 	if st.statement.Path.PlanCacheMode == probe.CustomPlan {
@@ -163,23 +188,12 @@ func (st *study) genericPlan() *Fault {
 	return f
 }
 
-func (st *study) unknown() *Fault {
-	f := &Fault{
-		Cause: Unknown, strength: likely, Instead: "No statistic is known to help: compare the nodes of EXPLAIN ANALYZE to see where the error starts",
-		Evidence: "The statistics are present and recent, and no predicate, column set or join accounts for the error.",
-	}
-	if st.partial {
-		f.Evidence = "No table that it reads directly accounts for the error, which may start in a view, a subquery, an outer join or a condition across tables."
-	}
-	return f
-}
-
-// mended explains an error that was gone before it could be studied.
-func (st *study) mended() *Fault {
+// fixed explains an error that was gone before it could be studied.
+func (st *study) fixed() *Fault {
 	f := &Fault{Cause: Unknown, Evidence: fmt.Sprintf("The planner now expects %s, so what misled it is gone.", rows(st.estimate))}
 	for _, table := range st.tables {
 		m := table.Largest()
-		if table.Analyzed.After(st.execution.Time) && len(m.Extended)+len(m.Settings) == 0 {
+		if table.Analyzed.After(st.Time) && len(m.Extended)+len(m.Settings) == 0 {
 			f.Cause, f.Blame = Stale, table.String()
 			f.Evidence = fmt.Sprintf("%s was analyzed after this execution, and the planner now expects %s.", table, rows(st.estimate))
 		}
@@ -187,11 +201,11 @@ func (st *study) mended() *Fault {
 	return f
 }
 
-// changed is the rows written since the last ANALYZE, less those that the misjudged
+// changed is the rows written since the last ANALYZE, less those that the misestimated
 // statements wrote themselves after they were planned.
 func (st *study) changed(table *facts.Table) float64 {
 	changed := table.Sum((*facts.Member).Changed)
-	if st.statement.Shape.Command != parser.Select && st.statement.Source(0).OID == table.OID {
+	if shape := st.whole.Shape; (shape.Command == parser.Update || shape.Command == parser.Delete) && len(shape.From) > 0 && st.whole.Source(0).OID == table.OID {
 		for _, o := range st.siblings {
 			if o.Time.After(table.Analyzed.Add(-time.Millisecond)) {
 				changed -= float64(o.Rows)
@@ -201,18 +215,11 @@ func (st *study) changed(table *facts.Table) float64 {
 	return max(changed, 0)
 }
 
-func count(n float64) string { return humanize.Comma(int64(math.Round(min(n, 1e18)))) }
+func count(n float64) string { return humanize.Comma(int64(math.Round(min(n, mostRows)))) }
 
 func rows(n float64) string {
 	if math.Round(n) == 1 {
 		return "1 row"
 	}
 	return count(n) + " rows"
-}
-
-func spoken(truth judge.Truth) string {
-	if truth.AtLeast {
-		return "at least " + count(truth.Rows)
-	}
-	return count(truth.Rows)
 }

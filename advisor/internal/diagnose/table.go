@@ -9,7 +9,8 @@ import (
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 )
 
 // claim is a size that a part of the statement has or, unless it is sure, would
@@ -17,6 +18,29 @@ import (
 type claim struct {
 	judge.Truth
 	sure bool
+	// about says that the size is the model's, and no count.
+	about bool
+}
+
+func claimOf(c plan.Count) claim {
+	return claim{Truth: truthOf(c), sure: true, about: c.Measure == plan.Estimated}
+}
+
+// atLeast is the claim on something that has no fewer rows.
+func (c claim) atLeast() claim {
+	c.AtLeast = true
+	return c
+}
+
+func (c claim) spoken() string {
+	switch {
+	case c.about || !c.sure:
+		return "about " + count(c.Rows)
+	case c.AtLeast:
+		return "at least " + count(c.Rows)
+	default:
+		return count(c.Rows)
+	}
 }
 
 // sourceFaults looks for the error in one table and its filters.
@@ -27,19 +51,40 @@ func (st *study) sourceFaults(s *source, c claim) (faults []*Fault) {
 	if len(s.terms) == 0 {
 		return []*Fault{st.sizeFault(s, c)}
 	}
-	for _, t := range s.terms {
-		if column := t.column(); column != nil && column.Unique && t.test() == byList && !s.table.Children {
-			return nil
-		}
+	if i := slices.IndexFunc(s.terms, (*term).isKeyList); i >= 0 && s.terms[i].estimate <= 1 {
+		return nil
 	}
-	suspects := 0
+	cleared := true
 	for _, t := range s.terms {
-		if own, suspect := st.claimOn(t, c); suspect {
+		own, suspect := st.claimOn(t, c)
+		switch {
+		case t.isKeyList():
+			faults = append(faults, absentKeys(t, own))
+		case suspect:
 			faults = append(faults, st.termFaults(t, own, c)...)
-			suspects++
+			cleared = false
+		case own.about:
+			cleared = false
 		}
 	}
-	return append(faults, st.correlation(s, c, suspects == 0))
+	return append(faults, st.correlation(s, c, cleared))
+}
+
+// isKeyList reports a term that asks for values of a unique column. No statistics improve on its estimate.
+func (t *term) isKeyList() bool {
+	return t.column() != nil && t.column().Unique && t.test() == byList && !t.source.table.Children
+}
+
+// absentKeys is the fault of a list of keys that are mostly not there, or repeat.
+func absentKeys(t *term, own claim) *Fault {
+	if !own.sure || own.Rows*off > t.estimate {
+		return nil
+	}
+	return &Fault{
+		Cause: FixedGuess, Blame: remedy.Subject(t.source.table, t.name), strength: likely, weight: own.QError(t.estimate),
+		Evidence: fmt.Sprintf("The planner takes each of the listed values of %s to find a row of its own, and expects %s where there are %s.", t.name, rows(t.estimate), own.spoken()),
+		Instead:  "No statistic helps: leave out the keys that repeat or are known to be absent",
+	}
 }
 
 // independent is the planner's estimate for a source if its terms have nothing to
@@ -70,10 +115,10 @@ func (st *study) claimOn(t *term, c claim) (own claim, suspect bool) {
 	}
 	if learned, ok := st.learned(t); ok && learned.Rows*off >= c.Rows {
 		sameWay := (learned.Rows > t.estimate) == (c.Rows > s.estimate)
-		return claim{learned, true}, sameWay && learned.QError(t.estimate) > off
+		return learned, sameWay && learned.QError(t.estimate) > off
 	}
 	if c.sure && c.Rows > off*t.estimate {
-		return claim{judge.Truth{Rows: c.Rows, AtLeast: true}, true}, true
+		return c.atLeast(), true
 	}
 	return claim{Truth: judge.Truth{Rows: t.estimate * c.Rows / s.unrounded(), AtLeast: c.AtLeast}}, true
 }
@@ -91,10 +136,16 @@ func (st *study) termFaults(t *term, own, whole claim) []*Fault {
 	if t.column() == nil {
 		return st.conditionFaults(t, own)
 	}
-	return st.columnFaults(t, own, whole)
+	faults := st.columnFaults(t, own, whole)
+	for _, f := range faults {
+		if f != nil && own.about {
+			f.strength = min(f.strength, likely)
+		}
+	}
+	return faults
 }
 
-// sizeFault explains a table whose number of rows is misjudged.
+// sizeFault explains a table whose number of rows is misestimated.
 func (st *study) sizeFault(s *source, c claim) *Fault {
 	table, changed := s.table, st.changed(s.table)
 	f := &Fault{Blame: table.String(), strength: likely}
@@ -106,7 +157,7 @@ func (st *study) sizeFault(s *source, c claim) *Fault {
 	case !described && (c.sure || table.Tuples == 0):
 		f.Cause, f.weight, f.Fixes = Missing, missingWeight, ladder(remedy.Step{Table: table})
 		f.Evidence = fmt.Sprintf("%s has no statistics, so the planner guesses %s from its size on disk.", table, rows(s.size))
-	case c.sure || live.QError(s.size) > 2*off && changed >= math.Abs(live.Rows-s.size)/2 && changed > 0:
+	case c.sure || (live.QError(s.size) > 2*off && changed >= math.Abs(live.Rows-s.size)/2 && changed > 0):
 		f.Cause, f.weight, f.Fixes = Stale, staleWeight, refresh(table)
 		f.Evidence = fmt.Sprintf("The planner takes %s to have %s. %s", table, rows(s.size), writtenSince(table, changed))
 	default:
@@ -122,7 +173,7 @@ func missing(t *term, column *catalog.Column, own claim) *Fault {
 	for _, m := range bare {
 		bareRows += max(m.Rows(), m.Pages*rowsPerPage)
 	}
-	if len(bare) == 0 || table.Children && bareRows < math.Abs(min(own.Rows, t.source.size)-t.estimate)/2 {
+	if len(bare) == 0 || (table.Children && bareRows < math.Abs(min(own.Rows, t.source.size)-t.estimate)/2) {
 		return nil
 	}
 	f := undescribed(table, bare[0], column.Name)
@@ -152,20 +203,20 @@ func undescribed(table *facts.Table, m *facts.Member, column string) *Fault {
 	return f
 }
 
-// refresh is ANALYZE and, where a small share of changes can outdate the statistics
+// refresh is ANALYZE and, where a small fraction of changes can outdate the statistics
 // again, a setting that has autovacuum come sooner. It depends on the table alone,
 // so that all shapes get the same.
 func refresh(table *facts.Table) []remedy.Fix {
-	const leastRows, mostShare = 10_000, 0.6
+	const leastRows, mostFraction = 10_000, 0.6
 	size := table.Sum((*facts.Member).Rows)
-	share := table.Sum((*facts.Member).Changed) / max(size, 1)
+	fraction := table.Sum((*facts.Member).Changed) / max(size, 1)
 	step := remedy.Step{Verb: remedy.Autovacuum, Table: table}
 	for _, step.Value = range []float64{0.02, 0.01, 0.005, 0.002, 0.001} {
-		if step.Value <= share/2 {
+		if step.Value <= fraction/2 {
 			break
 		}
 	}
-	if size < leastRows || share > mostShare || table.Kind == catalog.Materialized || step.InPlace() {
+	if size < leastRows || fraction > mostFraction || table.Kind == catalog.Materialized || step.InPlace() {
 		step = remedy.Step{Table: table}
 	}
 	return ladder(step)
@@ -182,7 +233,7 @@ func writtenSince(table *facts.Table, changed float64) string {
 	return fmt.Sprintf("About %s of the table changed since %s.", rows(changed), since)
 }
 
-// unseenChange stands for whatever ANALYZE alone would mend: counters lag, are reset
+// unseenChange stands for whatever ANALYZE alone would fix: counters lag, are reset
 // and stay still on a standby.
 func (st *study) unseenChange(table *facts.Table) *Fault {
 	return &Fault{

@@ -9,15 +9,15 @@ import (
 	"strings"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/sqlscan"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
 // RowsPerTarget is how many rows ANALYZE samples for each unit of statistics target.
 const RowsPerTarget = 300
 
-// Server is the version, the observer's rights and the autovacuum settings.
+// Server is the version, the observer's privileges and the autovacuum settings.
 type Server struct {
 	catalog.Server
 	Autovacuum       bool    `json:"autovacuum"`
@@ -72,6 +72,7 @@ type Member struct {
 	Settings  []Setting   `json:"settings"`
 	Extended  []Extended  `json:"extended"`
 	Indexed   []Indexed   `json:"indexed"`
+	Indexes   []Index     `json:"indexes"`
 	Foreign   []Reference `json:"foreign"`
 }
 
@@ -101,6 +102,19 @@ const (
 	CommonValues Kind = "mcv"
 	Combinations Kind = "ndistinct"
 )
+
+// Index is a valid index of a member.
+type Index struct {
+	Name string `json:"name"`
+	// Definition is its CREATE INDEX, and Tail the part of that from USING on.
+	Definition string `json:"definition"`
+	Tail       string `json:"tail"`
+	Method     string `json:"method"`
+	Unique     bool   `json:"unique"`
+	Primary    bool   `json:"primary"`
+	// Attached says that it is a partition of the parent's index.
+	Attached bool `json:"attached"`
+}
 
 // Indexed is a column that leads a B-tree, or an expression in any index.
 type Indexed struct {

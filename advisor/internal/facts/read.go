@@ -3,10 +3,8 @@ package facts
 import (
 	"context"
 	"fmt"
-	"regexp"
-	"slices"
 
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 )
 
 // maxMembers bounds the partitions of a table that can be diagnosed.
@@ -38,7 +36,7 @@ func (r *Reader) Server(ctx context.Context, db *catalog.Database) (Server, erro
 	if server, ok := r.servers[db.Name]; ok {
 		return server, nil
 	}
-	server, err := catalog.Read[Server](ctx, db, `SELECT json_build_object('autovacuum', current_setting('autovacuum')::bool,
+	server, err := catalog.Query[Server](ctx, db, `SELECT json_build_object('autovacuum', current_setting('autovacuum')::bool,
 		'analyze_scale', current_setting('autovacuum_analyze_scale_factor')::float8,
 		'analyze_threshold', current_setting('autovacuum_analyze_threshold')::float8)`)
 	if err != nil {
@@ -66,11 +64,12 @@ func (r *Reader) read(ctx context.Context, db *catalog.Database, table *catalog.
 	if err != nil {
 		return nil, err
 	}
-	expressions := "NULL"
+	var members []*Member
 	if server.Major() >= 14 {
-		expressions = "pg_get_statisticsobjdef_expressions(x.oid)"
+		members, err = catalog.Query[[]*Member](ctx, db, membersBefore+"pg_get_statisticsobjdef_expressions(x.oid)"+membersAfter, table.OID, maxMembers+1)
+	} else {
+		members, err = catalog.Query[[]*Member](ctx, db, membersBefore+"NULL"+membersAfter, table.OID, maxMembers+1)
 	}
-	members, err := catalog.Read[[]*Member](ctx, db, fmt.Sprintf(membersSQL, table.OID, expressions, maxMembers+1))
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("read the statistics of %s: %w", table, err)
@@ -82,14 +81,15 @@ func (r *Reader) read(ctx context.Context, db *catalog.Database, table *catalog.
 	return &Table{Table: table, Server: server, Members: members}, nil
 }
 
-// membersSQL judges calls_out in the same snapshot as it reads the definitions, so
-// that none can be swapped between the two. Built-in objects leave no pg_depend row.
-const membersSQL = `WITH RECURSIVE tree(oid, parent, depth) AS (
-	SELECT %[1]d::oid, 0::oid, 0
+// membersBefore and membersAfter go around the expressions of a statistics object, which
+// PostgreSQL 13 lacks. calls_out only gives an early reason: the executor vets each
+// definition when it is used.
+const membersBefore = `WITH RECURSIVE tree(oid, parent, depth) AS (
+	SELECT $1::oid, 0::oid, 0
 	UNION ALL
 	SELECT inhrelid, inhparent, depth + 1 FROM tree JOIN pg_inherits ON inhparent = tree.oid
 )
-SELECT json_agg(m ORDER BY depth, oid) FROM (SELECT t.depth, c.oid::int8 AS oid, t.parent::int8 AS parent, %[1]d AS root,
+SELECT json_agg(m ORDER BY depth, oid) FROM (SELECT t.depth, c.oid::int8 AS oid, t.parent::int8 AS parent, $1::oid::int8 AS root,
 	(SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AS schema, c.relname AS name, c.relkind AS kind,
 	CASE c.relkind WHEN 'p' THEN pg_get_partkeydef(c.oid) END AS key, pg_get_expr(c.relpartbound, c.oid) AS bound,
 	c.reltuples::float8 AS tuples, c.relpages AS recorded_pages, c.reloptions AS options,
@@ -104,7 +104,9 @@ SELECT json_agg(m ORDER BY depth, oid) FROM (SELECT t.depth, c.oid::int8 AS oid,
 	(SELECT json_agg(json_build_object('column', attname, 'target', coalesce(attstattarget, -1), 'options', attoptions) ORDER BY attnum)
 		FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND (attstattarget >= 0 OR attoptions IS NOT NULL)) AS settings,
 	(SELECT json_agg(json_build_object('schema', (SELECT nspname FROM pg_namespace WHERE oid = x.stxnamespace), 'name', x.stxname,
-			'target', coalesce(x.stxstattarget, -1), 'expressions', %[2]s,
+			'target', coalesce(x.stxstattarget, -1), 'expressions', `
+
+const membersAfter = `,
 			'kinds', ARRAY(SELECT CASE k WHEN 'f' THEN 'dependencies' WHEN 'm' THEN 'mcv' ELSE 'ndistinct' END FROM unnest(x.stxkind) k WHERE k <> 'e'),
 			'columns', ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = ANY (x.stxkeys))) ORDER BY x.oid)
 		FROM pg_statistic_ext x WHERE x.stxrelid = c.oid) AS extended,
@@ -115,6 +117,11 @@ SELECT json_agg(m ORDER BY depth, oid) FROM (SELECT t.depth, c.oid::int8 AS oid,
 	(SELECT json_agg(json_build_object('column', (SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum = conkey[1]),
 			'table', confrelid::int8, 'rows', (SELECT reltuples::float8 FROM pg_class WHERE oid = confrelid)))
 		FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f' AND cardinality(conkey) = 1) AS foreign,
+	(SELECT json_agg(json_build_object('name', x.relname, 'definition', definition, 'unique', i.indisunique, 'primary', i.indisprimary,
+			'attached', x.relispartition, 'method', (SELECT amname FROM pg_am WHERE oid = x.relam),
+			'tail', substr(definition, length(format('CREATE %sINDEX %I ON %s%s ', CASE WHEN i.indisunique THEN 'UNIQUE ' END, x.relname,
+				CASE x.relkind WHEN 'I' THEN 'ONLY ' END, c.oid::regclass)) + 1)) ORDER BY x.oid)
+		FROM pg_index i JOIN pg_class x ON x.oid = i.indexrelid, pg_get_indexdef(x.oid) definition WHERE i.indrelid = c.oid AND i.indisvalid) AS indexes,
 	EXISTS (SELECT FROM (
 			SELECT 'pg_class'::regclass, c.oid
 			UNION ALL SELECT 'pg_class'::regclass, indexrelid FROM pg_index WHERE indrelid = c.oid
@@ -123,24 +130,5 @@ SELECT json_agg(m ORDER BY depth, oid) FROM (SELECT t.depth, c.oid::int8 AS oid,
 		WHERE d.refobjid >= 16384 AND (d.refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass)
 				OR d.refclassid = 'pg_type'::regclass AND (SELECT typtype NOT IN ('e', 'c') FROM pg_type WHERE oid = d.refobjid))
 			AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = d.refclassid AND objid = d.refobjid AND deptype = 'e' OFFSET 0)) AS calls_out
-FROM (SELECT DISTINCT ON (oid) * FROM tree ORDER BY oid, depth DESC LIMIT %[3]d) t,
+FROM (SELECT DISTINCT ON (oid) * FROM tree ORDER BY oid, depth DESC LIMIT $2) t,
 	LATERAL (SELECT * FROM pg_class WHERE oid = t.oid AND relpersistence <> 't' OFFSET 0) c) m`
-
-// spelling is what two deparsings of one expression may differ in.
-var spelling = regexp.MustCompile(`[()\s]|[a-z_]\w*\.`)
-
-// SameExpression compares two expressions that the server has deparsed.
-func SameExpression(a, b string) bool {
-	return spelling.ReplaceAllString(a, "") == spelling.ReplaceAllString(b, "")
-}
-
-// Has reports whether the object covers a deparsed expression.
-func (e Extended) Has(expression string) bool {
-	return slices.ContainsFunc(e.Expressions, func(own string) bool { return SameExpression(own, expression) })
-}
-
-// Describes reports whether an index or a statistics object covers a deparsed expression.
-func (m *Member) Describes(expression string) bool {
-	return slices.ContainsFunc(m.Extended, func(e Extended) bool { return e.Has(expression) }) ||
-		slices.ContainsFunc(m.Indexed, func(i Indexed) bool { return i.Expression != "" && SameExpression(i.Expression, expression) })
-}

@@ -4,7 +4,7 @@ package judge
 import (
 	"math"
 
-	"github.com/pgfeedback/pgfeedback/internal/model"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -31,16 +31,16 @@ func (t Truth) QError(estimate float64) float64 {
 // Threshold is the factor and the number of rows by which an estimate must be off to matter.
 type Threshold struct{ QError, Rows float64 }
 
-// Misjudged reports whether the estimate is off by both.
-func (t Threshold) Misjudged(estimate float64, truth Truth) bool {
+// Misestimated reports whether the estimate is off by both.
+func (t Threshold) Misestimated(estimate float64, truth Truth) bool {
 	return math.Abs(estimate-truth.Rows) >= t.Rows && truth.QError(estimate) >= t.QError
 }
 
-// Right is stricter than not Misjudged, so that an estimate at the threshold does
+// Right is stricter than not Misestimated, so that an estimate at the threshold does
 // not open and resolve a finding by turns.
 func (t Threshold) Right(estimate float64, truth Truth) bool {
 	const margin = 0.8
-	return !Threshold{QError: 1 + (t.QError-1)*margin, Rows: t.Rows * margin}.Misjudged(estimate, truth)
+	return !Threshold{QError: 1 + (t.QError-1)*margin, Rows: t.Rows * margin}.Misestimated(estimate, truth)
 }
 
 // Planned is the estimate of the plan that the server ran.

@@ -9,7 +9,8 @@ import (
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
-	"github.com/pgfeedback/pgfeedback/internal/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 )
 
 // The statistics targets that are advised. Few rungs keep the fixes of similar shapes equal.
@@ -25,7 +26,7 @@ type Verb uint8
 const (
 	// Analyze does nothing more; every step on a table ends in an ANALYZE.
 	Analyze Verb = iota
-	// Autovacuum sets the share of changed rows that starts an ANALYZE to Value, and
+	// Autovacuum sets the fraction of changed rows that starts an ANALYZE to Value, and
 	// turns autovacuum on for a table that has it off.
 	Autovacuum
 	// Extend makes statistics of Kinds on Columns and Expressions, with any Target.
@@ -34,10 +35,12 @@ const (
 	Retarget
 	// Override sets the n_distinct of Columns to Value distinct values; 0 resets it.
 	Override
-	// Narrow takes the common-value list out of the statistics on Columns.
+	// Narrow takes the MCV list out of the statistics on Columns.
 	Narrow
 	// CustomPlans makes Role's sessions in Database plan for each execution's values.
 	CustomPlans
+	// Index makes an index of Method on Keys, partial if there is a Predicate.
+	Index
 )
 
 // Step is one change.
@@ -54,6 +57,10 @@ type Step struct {
 	Value       float64
 
 	Role, Database string
+
+	// Keys have their order, if any, in their SQL. Method is empty for a B-tree.
+	Keys              []Expression
+	Method, Predicate string
 }
 
 // Expression is a computation on the columns of one table.
@@ -66,7 +73,7 @@ type Expression struct {
 	From *probe.Statement
 }
 
-// Fix is the steps that together mend a finding.
+// Fix is the steps that together fix a finding.
 type Fix []Step
 
 // family tells steps apart by all but their strength.
@@ -74,12 +81,15 @@ func (s Step) family() string {
 	if s.Table == nil {
 		return s.Role
 	}
-	texts := make([]string, len(s.Expressions))
-	for i, e := range s.Expressions {
-		texts[i] = e.SQL
+	texts := []string{}
+	for _, e := range s.Terms() {
+		texts = append(texts, e.SQL)
 	}
-	return fmt.Sprintf("%d %d %t %q %q %q", s.Table.OID, s.Verb, s.Whole && s.Table.Children, s.Columns, texts, s.Kinds)
+	return fmt.Sprintf("%d %d %t %q %q %q", s.Table.OID, s.Verb, s.Whole && s.Table.Children, s.Columns, texts, s.Kinds) + s.Predicate
 }
+
+// Terms are all of the step's SQL that comes from a client's statement.
+func (s Step) Terms() []Expression { return slices.Concat(s.Expressions, s.Keys) }
 
 // Family is equal for fixes that differ only in their Strength.
 func (f Fix) Family() string {
@@ -132,6 +142,14 @@ func (f Fix) Has(verb Verb) bool {
 	return slices.ContainsFunc(f, func(s Step) bool { return s.Verb == verb })
 }
 
+// Same reports whether both fixes do the same.
+func (f Fix) Same(other Fix) bool {
+	return f.Family() == other.Family() && f.Strength() == other.Strength()
+}
+
+// Includes reports whether the fix has all of another's steps, at whatever strength.
+func (f Fix) Includes(other Fix) bool { return len(f.With(other)) == len(f) }
+
 // Refreshes reports whether the fix does no more for the planner than ANALYZE.
 func (f Fix) Refreshes() bool {
 	return !slices.ContainsFunc(f, func(s Step) bool { return s.Verb > Autovacuum })
@@ -143,14 +161,17 @@ func (s Step) InPlace() bool { return s.Verb != Analyze && len(s.statements(Real
 // HasValues reports whether the SQL holds constants of the statement.
 func (f Fix) HasValues() bool {
 	return slices.ContainsFunc(f, func(s Step) bool {
-		return slices.ContainsFunc(s.Expressions, func(e Expression) bool { return e.SQL != e.Text })
+		return s.forValue() || slices.ContainsFunc(s.Terms(), func(e Expression) bool { return e.SQL != e.Text })
 	})
 }
+
+// forValue reports an index on the rows with some value.
+func (s Step) forValue() bool { return plan.HideValues(s.Predicate) != s.Predicate }
 
 // SearchPath is the one that the fix's expressions need, if any.
 func (f Fix) SearchPath() string {
 	for _, step := range f {
-		for _, e := range step.Expressions {
+		for _, e := range step.Terms() {
 			if e.SearchPath != "" {
 				return e.SearchPath
 			}

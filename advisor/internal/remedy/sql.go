@@ -10,7 +10,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
-	"github.com/pgfeedback/pgfeedback/internal/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -25,6 +25,8 @@ type Place interface {
 	// Table and Object, for statistics and indexes, return quoted, qualified names.
 	Table(*facts.Member) string
 	Object(on *facts.Member, schema, name string) string
+	// CreateIndex begins the statement, up to the bare name: an index is made in its table's schema.
+	CreateIndex(on *facts.Member, name string) string
 }
 
 // Real is the user's database.
@@ -35,6 +37,19 @@ func (Real) Table(m *facts.Member) string { return m.SQL() }
 
 // Object implements Place.
 func (Real) Object(_ *facts.Member, schema, name string) string { return facts.Qualified(schema, name) }
+
+// CreateIndex implements Place.
+func (Real) CreateIndex(_ *facts.Member, name string) string {
+	return "CREATE INDEX CONCURRENTLY IF NOT EXISTS " + parser.QuoteIdentifier(name)
+}
+
+// Sandbox is a clone of the user's database, where a fix is applied within a transaction.
+type Sandbox struct{ Real }
+
+// CreateIndex implements Place.
+func (Sandbox) CreateIndex(_ *facts.Member, name string) string {
+	return "CREATE INDEX IF NOT EXISTS " + parser.QuoteIdentifier(name)
+}
 
 // SQL returns the statements, each safe to run twice.
 func (f Fix) SQL(at Place) []string { return append(f.Changes(at), f.Analyzes(at)...) }
@@ -53,7 +68,7 @@ func (f Fix) Changes(at Place) []string {
 func (f Fix) Analyzes(at Place) (sql []string) {
 	for _, table := range f.Tables() {
 		for i, m := range table.Members {
-			if i == 0 || table.Kind != catalog.Partitioned && table.Server.Major() < 18 {
+			if i == 0 || (table.Kind != catalog.Partitioned && table.Server.Major() < 18) {
 				sql = append(sql, "ANALYZE "+at.Table(m))
 			}
 		}
@@ -71,11 +86,7 @@ func (s Step) statements(at Place) (sql []string) {
 	case Retarget:
 		return s.retarget(at)
 	}
-	members := s.Table.Leaves()
-	if s.Whole {
-		members = s.Table.Members[:1]
-	}
-	for _, m := range members {
+	for _, m := range s.members() {
 		switch s.Verb {
 		case Autovacuum:
 			sql = append(sql, s.autovacuum(at, m)...)
@@ -83,11 +94,20 @@ func (s Step) statements(at Place) (sql []string) {
 			sql = append(sql, s.override(at, m)...)
 		case Narrow:
 			sql = append(sql, s.narrow(at, m)...)
+		case Index:
+			sql = append(sql, s.scanIndex(at, m))
 		default:
 			sql = append(sql, s.extend(at, m)...)
 		}
 	}
 	return sql
+}
+
+func (s Step) members() []*facts.Member {
+	if s.Whole {
+		return s.Table.Members[:1]
+	}
+	return s.Table.Leaves()
 }
 
 func (s Step) autovacuum(at Place, m *facts.Member) []string {
@@ -115,6 +135,14 @@ func (s Step) retarget(at Place) (sql []string) {
 	return sql
 }
 
+// Distinct is the number of values that the statistics give a column.
+func Distinct(table *facts.Table, column *catalog.Column) float64 {
+	if column.Stats.Distinct < 0 {
+		return -column.Stats.Distinct * table.Sum((*facts.Member).Rows)
+	}
+	return column.Stats.Distinct
+}
+
 // DistinctOption names the attribute option that an Override sets.
 func (s Step) DistinctOption() string {
 	if s.Whole && s.Table.Children {
@@ -123,9 +151,9 @@ func (s Step) DistinctOption() string {
 	return "n_distinct"
 }
 
-// Share is an Override's Value as a share of the rows, which keeps pace with the
+// Fraction is an Override's Value as a fraction of the rows, which keeps pace with the
 // table, or 0 for values so few that they are more likely a fixed set.
-func (s Step) Share() float64 {
+func (s Step) Fraction() float64 {
 	const fixedSet = 1000
 	rows := max(s.Table.Sum((*facts.Member).Rows), 1)
 	if s.Value < min(fixedSet, rows/10) {
@@ -135,9 +163,10 @@ func (s Step) Share() float64 {
 }
 
 func (s Step) override(at Place, m *facts.Member) []string {
-	option, text := s.DistinctOption(), decimal(s.Value)
-	if share := s.Share(); share > 0 {
-		text = decimal(-share)
+	option := s.DistinctOption()
+	text := decimal(s.Value)
+	if fraction := s.Fraction(); fraction > 0 {
+		text = decimal(-fraction)
 	}
 	alter := fmt.Sprintf("ALTER TABLE %s ALTER COLUMN %s ", at.Table(m), parser.QuoteIdentifier(s.Columns[0]))
 	switch text {
@@ -157,7 +186,7 @@ func decimal(x float64) string {
 }
 
 // Existing returns the object that already holds what an Extend would make on a member.
-// A wider object serves as well, except that its common-value list is another.
+// A wider object serves as well, except that its MCV list is another.
 func (s Step) Existing(m *facts.Member) (facts.Extended, bool) {
 	for _, e := range m.Extended {
 		wider := len(e.Columns)+len(e.Expressions) > len(s.Columns)+len(s.Expressions)
@@ -215,33 +244,59 @@ func (s Step) index(at Place, m *facts.Member) []string {
 	if m.Describes(s.Expressions[0].Deparsed) || m.Kind == catalog.Partitioned {
 		return nil
 	}
-	// An index is made in its table's schema, under a bare name.
-	create, name := "CREATE INDEX CONCURRENTLY", parser.QuoteIdentifier(s.name(m))
-	if at != (Real{}) {
-		create = "CREATE INDEX"
-		_, name, _ = strings.Cut(at.Object(m, m.Schema, s.name(m)), ".")
-	}
-	sql := []string{fmt.Sprintf("%s IF NOT EXISTS %s ON %s ((%s))", create, name, at.Table(m), s.Expressions[0].SQL)}
+	sql := []string{fmt.Sprintf("%s ON %s ((%s))", at.CreateIndex(m, s.name(m)), at.Table(m), s.Expressions[0].SQL)}
 	if s.Target > 0 {
 		sql = append(sql, fmt.Sprintf("ALTER INDEX %s ALTER COLUMN 1 SET STATISTICS %d", at.Object(m, m.Schema, s.name(m)), s.Target))
 	}
 	return sql
 }
 
-// narrow makes the replacement first, so that a script that stops half way loses nothing.
-func (s Step) narrow(at Place, m *facts.Member) (sql []string) {
-	for _, e := range m.Extended {
-		if !slices.Contains(e.Kinds, facts.CommonValues) || len(e.Expressions) > 0 || !includes(e.Columns, s.Columns) {
-			continue
-		}
-		narrowed := Step{Table: s.Table, Columns: e.Columns, Kinds: []facts.Kind{facts.Dependencies}}
-		if slices.Contains(e.Kinds, facts.Combinations) {
-			narrowed.Kinds = append(narrowed.Kinds, facts.Combinations)
-		}
-		sql = append(sql, Create(at, m, facts.Extended{Schema: m.Schema, Name: narrowed.name(m), Kinds: narrowed.Kinds, Columns: e.Columns}),
-			"DROP STATISTICS IF EXISTS "+at.Object(m, e.Schema, e.Name))
+// scanIndex is made on each partition, since a parent's cannot be made CONCURRENTLY.
+func (s Step) scanIndex(at Place, m *facts.Member) string {
+	keys := make([]string, len(s.Keys))
+	for i, key := range s.Keys {
+		keys[i] = key.SQL
+	}
+	sql := at.CreateIndex(m, s.name(m)) + " ON " + at.Table(m)
+	if s.Method != "" {
+		sql += " USING " + s.Method
+	}
+	sql += " (" + strings.Join(keys, ", ") + ")"
+	if s.Predicate != "" {
+		sql += " WHERE " + s.Predicate
 	}
 	return sql
+}
+
+// IndexName is the name of the index that the step makes on a member, or "".
+func (s Step) IndexName(m *facts.Member) string {
+	if s.Verb == Index || (s.Verb == Extend && s.indexes()) {
+		return s.name(m)
+	}
+	return ""
+}
+
+// narrow makes the replacement first, so that a script that stops half way loses nothing.
+func (s Step) narrow(at Place, m *facts.Member) (sql []string) {
+	for _, old := range s.narrowed(m) {
+		sql = append(sql, Create(at, m, s.replacement(m, old)), "DROP STATISTICS IF EXISTS "+at.Object(m, old.Schema, old.Name))
+	}
+	return sql
+}
+
+// narrowed are the objects whose MCV list a Narrow takes out.
+func (s Step) narrowed(m *facts.Member) []facts.Extended {
+	return slices.DeleteFunc(slices.Clone(m.Extended), func(e facts.Extended) bool {
+		return !slices.Contains(e.Kinds, facts.CommonValues) || len(e.Expressions) > 0 || !includes(e.Columns, s.Columns)
+	})
+}
+
+func (s Step) replacement(m *facts.Member, old facts.Extended) facts.Extended {
+	step := Step{Table: s.Table, Columns: old.Columns, Kinds: []facts.Kind{facts.Dependencies}}
+	if slices.Contains(old.Kinds, facts.Combinations) {
+		step.Kinds = append(step.Kinds, facts.Combinations)
+	}
+	return facts.Extended{Schema: m.Schema, Name: step.name(m), Kinds: step.Kinds, Columns: old.Columns}
 }
 
 var unnameable = regexp.MustCompile(`[^a-z0-9]+`)
@@ -250,9 +305,11 @@ var unnameable = regexp.MustCompile(`[^a-z0-9]+`)
 // never mistakes another object for this one.
 func (s Step) name(m *facts.Member) string {
 	const maxWords = 54
-	words, definition := slices.Concat([]string{m.Name}, s.Columns), fmt.Sprintf("%q %q %q", m.Name, s.Columns, s.Kinds)
-	for _, e := range s.Expressions {
-		words, definition = append(words, e.Text), definition+e.SQL
+	words := slices.Concat([]string{m.Name}, s.Columns)
+	definition := fmt.Sprintf("%q %q %q", m.Name, s.Columns, s.Kinds) + s.Method + s.Predicate
+	for _, e := range s.Terms() {
+		words = append(words, e.Text)
+		definition += e.SQL
 	}
 	readable := unnameable.ReplaceAllString(strings.ToLower(strings.Join(words, " ")), "_")
 	return strings.TrimLeft(fmt.Sprintf("%s_%08x", strings.TrimRight(readable[:min(len(readable), maxWords)], "_"), xxhash.Sum64String(definition)>>32), "_")

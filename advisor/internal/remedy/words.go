@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
+	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 )
 
 // Summary says in a line what the fix does.
@@ -35,9 +36,14 @@ func (s Step) summary() string {
 		}
 		return fmt.Sprintf("tell the planner that %s has about %s distinct values", s.subject(), decimal(s.Value))
 	case Narrow:
-		return fmt.Sprintf("replace the common-value list on %s by dependencies alone", s.subject())
+		return fmt.Sprintf("replace the MCV list on %s by dependencies alone", s.subject())
 	case CustomPlans:
 		return fmt.Sprintf("plan the prepared statements of role %s for their values", s.Role)
+	case Index:
+		if s.Predicate != "" {
+			return fmt.Sprintf("create an index on %s where %s", s.subject(), plan.HideValues(s.Predicate))
+		}
+		return "create an index on " + s.subject()
 	}
 	if _, exists := s.Existing(s.Table.Largest()); exists {
 		return fmt.Sprintf("raise the target of the statistics on %s to %d", s.subject(), s.Target)
@@ -52,7 +58,7 @@ func (s Step) indexes() bool { return len(s.Expressions) > 0 && s.Table.Server.M
 
 func (s Step) subject() string {
 	terms := slices.Clone(s.Columns)
-	for _, e := range s.Expressions {
+	for _, e := range s.Terms() {
 		terms = append(terms, e.Text)
 	}
 	return Subject(s.Table, terms...)
@@ -78,7 +84,9 @@ func (f Fix) Notes() (notes []string) {
 			note(true, "It holds for new sessions that do not set plan_cache_mode themselves, and costs them a planning for each execution.")
 			continue
 		}
-		note(s.indexes(), "Before PostgreSQL 14 only an index gives an expression statistics: it must be immutable, its values must fit a B-tree, and writes pay for it.")
+		note(s.Verb == Extend && s.indexes(), "Before PostgreSQL 14 only an index gives an expression statistics: it must be immutable, its values must fit a B-tree, and writes pay for it.")
+		note(s.Verb == Index, "An index takes space, and writes pay for it. If CONCURRENTLY fails it leaves an invalid index: drop that before trying again.")
+		note(s.forValue(), "It serves only the value that it names, and no generic plan; the planner would not use one for all values.")
 		note(s.Target == HighestTarget, "At this target ANALYZE reads up to 3 million rows, and planning takes longer.")
 		note(s.Table.Children && !s.Whole && s.Verb != Analyze && s.Verb != Retarget, "Partitions made later need the same.")
 		note(s.Table.Children && s.Whole, "Autovacuum does not keep a parent's own statistics up to date: schedule this ANALYZE.")

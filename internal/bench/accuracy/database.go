@@ -11,8 +11,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/pgfeedback/pgfeedback/internal/model"
-	"github.com/pgfeedback/pgfeedback/internal/model/workload"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/workload"
 )
 
 // statistics is how PostgreSQL is set up to estimate.
@@ -22,20 +23,29 @@ const (
 	defaultTarget statistics = "default"
 	largestTarget statistics = "largest"
 	extended      statistics = "extended"
+	// reanalyzed is the default target, with an ANALYZE after the last change.
+	reanalyzed statistics = "reanalyzed"
 )
 
 // database is one copy of a scenario's tables. All changes to it bypass the proxy.
 type database struct {
-	name, url string
-	scenario  *workload.Scenario
+	name, url, adminURL string
+	scenario            *workload.Scenario
+	tables              []model.TableID
+	// part is what the changing table holds, and modified its writes since ANALYZE.
+	part     workload.Part
+	modified float64
 }
 
 // create loads and analyzes the tables that the queries use, and then brings
 // the changing table to its state during training.
 func (b *bench) create(ctx context.Context, s *workload.Scenario, queries []model.Feedback, kind statistics) (*database, error) {
-	d := &database{name: s.Name + "_" + string(kind), scenario: s}
+	if err := b.start(ctx); err != nil {
+		return nil, err
+	}
+	d := &database{name: s.Name + "_" + string(kind), adminURL: b.server.URL("postgres"), scenario: s, part: s.Analyzed}
 	d.url = b.server.URL(d.name)
-	if err := execute(ctx, b.server.URL("postgres"), "CREATE DATABASE "+d.name); err != nil {
+	if err := pgserver.Execute(ctx, d.adminURL, "CREATE DATABASE "+d.name); err != nil {
 		return nil, err
 	}
 	for id, t := range s.At(s.Analyzed) {
@@ -45,11 +55,16 @@ func (b *bench) create(ctx context.Context, s *workload.Scenario, queries []mode
 		if !slices.ContainsFunc(queries, uses) {
 			continue
 		}
+		d.tables = append(d.tables, model.TableID(id))
 		if err := d.load(ctx, t, kind); err != nil {
 			return nil, fmt.Errorf("load %s: %w", t.Name, err)
 		}
 	}
-	return d, d.move(ctx, s.Analyzed, s.Live)
+	return d, d.move(ctx, s.Live)
+}
+
+func (d *database) drop(ctx context.Context) {
+	_ = pgserver.Execute(ctx, d.adminURL, "DROP DATABASE "+d.name+" WITH (FORCE)")
 }
 
 func (d *database) load(ctx context.Context, t *workload.Table, kind statistics) error {
@@ -57,7 +72,7 @@ func (d *database) load(ctx context.Context, t *workload.Table, kind statistics)
 	for _, c := range t.Columns {
 		columns = append(columns, c.Name+" "+string(c.Type))
 	}
-	if err := execute(ctx, d.url, fmt.Sprintf("CREATE TABLE %s (%s)", t.Name, strings.Join(columns, ", "))); err != nil {
+	if err := pgserver.Execute(ctx, d.url, fmt.Sprintf("CREATE TABLE %s (%s)", t.Name, strings.Join(columns, ", "))); err != nil {
 		return err
 	}
 	if err := d.insert(ctx, t); err != nil {
@@ -72,7 +87,7 @@ func (d *database) load(ctx context.Context, t *workload.Table, kind statistics)
 			statements = append(statements, fmt.Sprintf("CREATE STATISTICS %s_%d ON %s FROM %[1]s", t.Name, i, strings.ReplaceAll(set, " ", ", ")))
 		}
 	}
-	return execute(ctx, d.url, append(statements, "VACUUM ANALYZE "+t.Name)...)
+	return pgserver.Execute(ctx, d.url, append(statements, "VACUUM ANALYZE "+t.Name)...)
 }
 
 func (d *database) insert(ctx context.Context, t *workload.Table) error {
@@ -93,15 +108,19 @@ func (d *database) insert(ctx context.Context, t *workload.Table) error {
 }
 
 // move deletes and inserts rows of the changing table, whose ids rise with its rows.
-func (d *database) move(ctx context.Context, from, to workload.Part) error {
+func (d *database) move(ctx context.Context, to workload.Part) error {
+	from := d.part
 	if from == to {
 		return nil
 	}
 	t := d.scenario.DB[d.scenario.DB.ID(d.scenario.Changing)]
-	if err := execute(ctx, d.url, fmt.Sprintf("DELETE FROM %s WHERE id < %.0f", t.Name, t.Part(to).Columns[0].Values[0])); err != nil {
+	if err := pgserver.Execute(ctx, d.url, fmt.Sprintf("DELETE FROM %s WHERE id < %.0f", t.Name, t.Part(to).Columns[0].Values[0])); err != nil {
 		return err
 	}
-	return d.insert(ctx, t.Part(workload.Part{From: from.To, To: to.To}))
+	added := t.Part(workload.Part{From: from.To, To: to.To})
+	d.part = to
+	d.modified += float64(added.Rows() + t.Part(workload.Part{From: from.From, To: to.From}).Rows())
+	return d.insert(ctx, added)
 }
 
 // shift makes the change that follows training, if there is one.
@@ -109,30 +128,38 @@ func (d *database) shift(ctx context.Context) error {
 	if !d.scenario.Shifts() {
 		return nil
 	}
-	return d.move(ctx, d.scenario.Live, d.scenario.Shifted)
+	return d.move(ctx, d.scenario.Shifted)
 }
 
 // plan returns the planner's estimate for each query.
-func (d *database) plan(ctx context.Context, queries []model.Query) (rows []float64, err error) {
+func (d *database) plan(ctx context.Context, feedback []model.Feedback) (estimates []float64, err error) {
 	err = connected(ctx, d.url, func(conn *pgconn.PgConn) error {
-		for _, q := range queries {
-			text, err := value(ctx, conn, "EXPLAIN (FORMAT JSON) "+d.scenario.DB.Rows(q))
+		for _, f := range feedback {
+			rows, err := planRows(ctx, conn, d.scenario.DB.Rows(f.Query))
 			if err != nil {
 				return err
 			}
-			var plans [1]struct {
-				Plan struct {
-					Rows float64 `json:"Plan Rows"`
-				}
-			}
-			if err := json.Unmarshal(text, &plans); err != nil {
-				return fmt.Errorf("read a plan: %w", err)
-			}
-			rows = append(rows, plans[0].Plan.Rows)
+			estimates = append(estimates, rows)
 		}
 		return nil
 	})
-	return rows, err
+	return estimates, err
+}
+
+func planRows(ctx context.Context, conn *pgconn.PgConn, sql string) (float64, error) {
+	text, err := value(ctx, conn, "EXPLAIN (FORMAT JSON) "+sql)
+	if err != nil {
+		return 0, err
+	}
+	var plans [1]struct {
+		Plan struct {
+			Rows float64 `json:"Plan Rows"`
+		}
+	}
+	if err := json.Unmarshal(text, &plans); err != nil {
+		return 0, fmt.Errorf("read a plan: %w", err)
+	}
+	return plans[0].Plan.Rows, nil
 }
 
 // connected gives work a connection of its own. Closing it also makes the server
@@ -144,17 +171,6 @@ func connected(ctx context.Context, url string, work func(*pgconn.PgConn) error)
 	}
 	defer func() { _ = conn.Close(ctx) }()
 	return work(conn)
-}
-
-func execute(ctx context.Context, url string, statements ...string) error {
-	return connected(ctx, url, func(conn *pgconn.PgConn) error {
-		for _, sql := range statements {
-			if err := conn.Exec(ctx, sql).Close(); err != nil {
-				return fmt.Errorf("%s: %w", sql, err)
-			}
-		}
-		return nil
-	})
 }
 
 func value(ctx context.Context, conn *pgconn.PgConn, sql string) ([]byte, error) {

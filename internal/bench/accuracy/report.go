@@ -1,104 +1,169 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
-	"maps"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
-	"github.com/pgfeedback/pgfeedback/internal/chart"
-	"github.com/pgfeedback/pgfeedback/internal/model/workload"
+	"github.com/pgfeedback/pgfeedback/internal/learn/model"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/workload"
 )
 
-// tolerance is how far above the planner's p95 ours may be where it is right.
-const tolerance = 1.05
+// leastEmpty is how many queries without rows a scenario needs for a line of their own.
+const leastEmpty = 50
 
-func (r result) last() checkpoint { return r.Curve[len(r.Curve)-1] }
+// score is the zero value for an estimator that did not take part.
+func (r *result) score(e estimator) workload.Errors {
+	if len(r.estimates[e]) == 0 {
+		return workload.Errors{}
+	}
+	return workload.Score(r.test, r.estimates[e])
+}
 
-// verdict states the goal, and whether it was met. Where the planner is right,
-// it must be met at every point of the curve.
-func (r result) verdict() string {
-	learned := r.last().Learned
-	goal, met := fmt.Sprintf("%g / %g", r.Goal.P50, r.Goal.P95), learned.P50 <= r.Goal.P50 && learned.P95 <= r.Goal.P95
-	switch {
-	case r.Goal == workload.Errors{}:
-		worst := 0.0
-		for _, c := range r.Curve {
-			worst = max(worst, c.Learned.P95/r.Planner.P95)
+func (r *result) postgres(kind statistics) workload.Errors {
+	return r.score(estimator{name: string(kind)})
+}
+
+func (r *result) after(name string, observations int) workload.Errors {
+	return r.score(estimator{name: name, observations: observations})
+}
+
+// nearest is the variant of the baseline with the lowest p95.
+func (r *result) nearest(observations int) workload.Errors {
+	var all []workload.Errors
+	for _, v := range variants {
+		all = append(all, r.after(v.name, observations))
+	}
+	return slices.MinFunc(all, func(a, b workload.Errors) int { return cmp.Compare(a.P95, b.P95) })
+}
+
+// empty is the result for the queries that match no row.
+func (r *result) empty() *result {
+	part := newResult(r.scenario)
+	for i, f := range r.test {
+		if f.Rows > 0 {
+			continue
 		}
-		goal, met = fmt.Sprintf("p95 within 5%% (at worst %+.1f%%)", 100*(worst-1)), worst <= tolerance
-	case r.Shifts:
-		goal = fmt.Sprintf("p95 %g", r.Goal.P95)
+		part.test = append(part.test, f)
+		for e, rows := range r.estimates {
+			part.add(e, rows[i])
+		}
 	}
-	if met {
-		return goal + ": met"
+	return part
+}
+
+func number(x float64) string {
+	if x >= 99.95 {
+		return fmt.Sprintf("%.0f", x)
 	}
-	return goal + ": **missed**"
+	return fmt.Sprintf("%#.3g", x)
 }
 
 func cell(e workload.Errors) string {
-	number := func(x float64) string {
-		if x >= 100 {
-			return fmt.Sprintf("%.0f", x)
-		}
-		return fmt.Sprintf("%#.3g", x)
-	}
 	if e == (workload.Errors{}) {
 		return "–"
 	}
-	return number(e.P50) + " / " + number(e.P95)
+	return number(e.P50) + " / " + number(e.P95) + " / " + number(e.P99)
 }
 
-func table(results []result) string {
-	var out strings.Builder
-	out.WriteString("| scenario | feedbacks | PostgreSQL | target 10,000 | extended statistics | nearest neighbours | pgfeedback | goal |\n")
-	out.WriteString("|---|--:|--:|--:|--:|--:|--:|---|\n")
+type markdown struct{ strings.Builder }
+
+func (m *markdown) table(title string, headings ...string) {
+	fmt.Fprintf(m, "\n%s\n\n", title)
+	m.row(headings...)
+	m.WriteString("|---|" + strings.Repeat("--:|", len(headings)-1) + "\n")
+}
+
+func (m *markdown) row(cells ...string) { m.WriteString("| " + strings.Join(cells, " | ") + " |\n") }
+
+func report(results []*result, worst int) string {
+	var m markdown
+	m.table("With all observations (p50 / p95 / p99):", "scenario", "observations", "PostgreSQL", "fresh `ANALYZE`", "nearest neighbours", paper, inProcess)
 	for _, r := range results {
-		last := r.last()
-		fmt.Fprintf(&out, "| %s | %d | %s | %s | %s | %s | **%s** | %s |\n", r.Name, last.Feedbacks,
-			cell(r.Planner), cell(r.Largest), cell(r.Extended), cell(last.Nearest), cell(last.Learned), r.verdict())
+		n := r.last()
+		m.row(r.scenario.Name, fmt.Sprint(n), cell(r.postgres(defaultTarget)), cell(r.postgres(reanalyzed)),
+			cell(r.nearest(n)), cell(r.after(paper, n)), cell(r.after(inProcess, n)))
 	}
-	return out.String()
-}
-
-func (r result) chart() chart.Chart {
-	c := chart.Chart{
-		Title: r.Name, Width: 440, Height: 270,
-		Description: fmt.Sprintf("Median and 95th percentile go from %s to %s.", cell(r.Curve[0].Learned), cell(r.last().Learned)),
-		X:           chart.Axis{Label: "feedbacks"},
-		Y:           chart.Axis{Label: "q-error, p95", Scale: chart.Log, Include: []float64{1, 2}},
-		Series: []chart.Series{
-			{Name: "pgfeedback", Mark: chart.LineAndDots},
-			{Name: "nearest neighbours", Mark: chart.LineAndDots},
-			{Name: "PostgreSQL", Colour: chart.Muted, Dashed: true},
-		},
+	m.table(fmt.Sprintf("With the first %d:", early), "scenario", "nearest neighbours", paper, inProcess)
+	for _, r := range results {
+		m.row(r.scenario.Name, cell(r.nearest(early)), cell(r.after(paper, early)), cell(r.after(inProcess, early)))
 	}
-	if r.Shifts {
-		c.X.Label = "feedbacks after the shift"
-	}
-	for x, at := range r.Curve {
-		c.X.Categories = append(c.X.Categories, fmt.Sprint(at.Feedbacks))
-		for i, e := range []workload.Errors{at.Learned, at.Nearest, r.Planner} {
-			c.Series[i].Points = append(c.Series[i].Points, chart.Point{X: float64(x), Y: e.P95})
+	m.table("Queries that match no row:", "scenario", "queries", "PostgreSQL", "nearest neighbours", inProcess)
+	for _, all := range results {
+		if r := all.empty(); len(r.test) >= leastEmpty {
+			m.row(r.scenario.Name, fmt.Sprint(len(r.test)), cell(r.postgres(defaultTarget)), cell(r.nearest(r.last())), cell(r.after(inProcess, r.last())))
 		}
 	}
-	return c
+	m.optional(results, "PostgreSQL with more statistics:", []string{"target 10,000", "extended statistics"}, func(r *result) []workload.Errors {
+		return []workload.Errors{r.postgres(largestTarget), r.postgres(extended)}
+	})
+	m.optional(results, "The whole product:", []string{throughProxy}, func(r *result) []workload.Errors {
+		return []workload.Errors{r.after(throughProxy, r.last())}
+	})
+	for _, r := range results {
+		m.storage(r)
+		m.worst(r, early, worst)
+		m.worst(r, r.last(), worst)
+	}
+	return m.String()
 }
 
-// plot writes the learning curves, a file for each data set.
-func plot(dir string, results []result) error {
-	charts := map[string][]chart.Chart{}
+// optional writes a table if its first estimator took part.
+func (m *markdown) optional(results []*result, title string, headings []string, scores func(*result) []workload.Errors) {
+	if scores(results[0])[0] == (workload.Errors{}) {
+		return
+	}
+	m.table(title, append([]string{"scenario"}, headings...)...)
 	for _, r := range results {
-		data, _, _ := strings.Cut(r.Name, "_")
-		charts[data] = append(charts[data], r.chart())
-	}
-	for _, data := range slices.Sorted(maps.Keys(charts)) {
-		svg := chart.Document("Learning curves on unseen queries: "+data, 2, charts[data]...)
-		if err := os.WriteFile(filepath.Join(dir, "accuracy-"+data+".svg"), svg, 0o644); err != nil {
-			return err
+		cells := []string{r.scenario.Name}
+		for _, e := range scores(r) {
+			cells = append(cells, cell(e))
 		}
+		m.row(cells...)
 	}
-	return nil
+}
+
+// stored names the learners that were scored at each budget.
+func (r *result) stored() []string {
+	if r.atBudget(paper, budgets[0]) == 0 {
+		return nil
+	}
+	return append(slices.Clone(compactions), paper)
+}
+
+func (r *result) atBudget(name string, budget int) (p95 float64) {
+	return r.score(estimator{name: name, observations: r.last(), numbers: budget}).P95
+}
+
+func (m *markdown) storage(r *result) {
+	if r.stored() == nil {
+		return
+	}
+	m.table("p95 against storage, "+r.scenario.Name+":", append([]string{"bytes"}, r.stored()...)...)
+	for _, budget := range budgets {
+		cells := []string{fmt.Sprint(budget * bytesPerNumber)}
+		for _, name := range r.stored() {
+			cells = append(cells, number(r.atBudget(name, budget)))
+		}
+		m.row(cells...)
+	}
+}
+
+func (m *markdown) worst(r *result, observations, count int) {
+	if count <= 0 {
+		return
+	}
+	estimates := r.estimates[estimator{name: inProcess, observations: observations}]
+	order := make([]int, len(r.test))
+	for i := range order {
+		order[i] = i
+	}
+	slices.SortFunc(order, func(a, b int) int {
+		return cmp.Compare(model.QError(estimates[b], r.test[b].Rows), model.QError(estimates[a], r.test[a].Rows))
+	})
+	m.table(fmt.Sprintf("The worst of %s after %d observations:", r.scenario.Name, observations), "query", "rows", "PostgreSQL", inProcess)
+	for _, i := range order[:min(count, len(order))] {
+		m.row(r.sql[i], fmt.Sprint(r.test[i].Rows), fmt.Sprint(r.test[i].Planner), fmt.Sprint(estimates[i]))
+	}
 }

@@ -142,8 +142,8 @@ func burst(d *draw) ([]string, query) {
 	return []string{t.create(rows, number), t.analyze()}, t.where(condition{t.columns[0], ">", at}, condition{t.columns[0], "<=", at + packed})
 }
 
-func skewedKey(t table, rows, heavy int, rareShare float64) []string {
-	return []string{t.create(rows, fmt.Sprintf("CASE WHEN random() < %g THEN 1000 + i ELSE %s END", rareShare, uniform(heavy))), t.analyze()}
+func skewedKey(t table, rows, heavy int, rareFraction float64) []string {
+	return []string{t.create(rows, fmt.Sprintf("CASE WHEN random() < %g THEN 1000 + i ELSE %s END", rareFraction, uniform(heavy))), t.analyze()}
 }
 
 func skewedKeyGroups(d *draw) ([]string, query) {

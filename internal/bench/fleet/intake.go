@@ -14,10 +14,10 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/capture"
-	"github.com/pgfeedback/pgfeedback/internal/config"
-	"github.com/pgfeedback/pgfeedback/internal/fleet"
-	"github.com/pgfeedback/pgfeedback/internal/learner"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
+	"github.com/pgfeedback/pgfeedback/internal/relay/fleet"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
+	"github.com/pgfeedback/pgfeedback/internal/server/learner"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -25,8 +25,8 @@ const (
 	relays = 100
 	// spacing dates the backlog's executions as if 50,000 ran each second.
 	spacing = 20 * time.Microsecond
-	// patience ends a run that is stuck.
-	patience = 10 * time.Minute
+	// timeout ends a run that is stuck.
+	timeout = 10 * time.Minute
 )
 
 // reading is the state of the learner after a batch.
@@ -34,7 +34,7 @@ type reading struct {
 	at       time.Time
 	cpu      time.Duration
 	coverage observe.Coverage
-	taught   int
+	learned  int
 }
 
 // meter is the learner's Sink. It holds the first batch back until the stream is
@@ -44,13 +44,13 @@ type meter struct {
 	filled      chan struct{}
 	first, last uint64
 	readings    chan reading
-	taught      int
+	learned     int
 }
 
-func (m *meter) countTaught(observations []observe.Observation) {
+func (m *meter) countLearned(observations []observe.Observation) {
 	for i := range observations {
 		if observations[i].Source != "" {
-			m.taught++
+			m.learned++
 		}
 	}
 }
@@ -70,7 +70,7 @@ func (m *meter) Deliver(ctx context.Context, batch *capture.Batch) error {
 			return err
 		}
 		select {
-		case m.readings <- reading{time.Now(), time.Duration(usage.Utime.Nano() + usage.Stime.Nano()), m.observer.Status().Coverage, m.taught}:
+		case m.readings <- reading{time.Now(), time.Duration(usage.Utime.Nano() + usage.Stime.Nano()), m.observer.Status().Coverage, m.learned}:
 		case <-ctx.Done():
 		}
 	}
@@ -90,14 +90,14 @@ func (b *bench) measure(ctx context.Context, name string, size int) (err error) 
 	defer func() { err = errors.Join(err, l.Close()) }()
 	warm, timed := b.warmup/size+1, b.executions/size
 	m := &meter{observer: l.Observer, filled: make(chan struct{}), first: uint64(warm), last: uint64(warm + timed), readings: make(chan reading)}
-	l.Observer.Follow(m.countTaught)
+	l.Observer.Follow(m.countLearned)
 	consumer, err := fleet.NewConsumer(settings.FleetOptions(), m)
 	if err != nil {
 		return err
 	}
 	var running sync.WaitGroup
 	defer running.Wait()
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	running.Go(func() { consumer.Run(ctx) })
 	log.Printf("filling the stream with batches of %d", size)
@@ -174,5 +174,5 @@ func printRow(size, batches int, bytesEach float64, from, to reading) {
 	explained := observed - float64(to.coverage.Unexplained.Total()-from.coverage.Unexplained.Total())
 	fmt.Printf("| %d | %.0f | %.0f | %.1f | %.1f%% | %.0f%% | %.2f%% | %.0f |\n", size, executions/seconds, float64(batches)/seconds,
 		float64((to.cpu-from.cpu).Microseconds())/executions, 100*observed/executions,
-		100*float64(to.taught-from.taught)/executions, 100*explained/executions, bytesEach)
+		100*float64(to.learned-from.learned)/executions, 100*explained/executions, bytesEach)
 }

@@ -20,9 +20,9 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/pgfeedback/pgfeedback/internal/capture"
-	"github.com/pgfeedback/pgfeedback/internal/fleet/natstest"
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/natstest"
 )
 
 type bench struct {
@@ -89,7 +89,7 @@ func (b *bench) run(batches string) error {
 	if b.recorded, err = record(ctx, database, b.distinct); err != nil {
 		return fmt.Errorf("record the workload: %w", err)
 	}
-	fmt.Printf("PostgreSQL %d, %d cores, of which the learner has one; NATS servers: %d. %d executions of %d shapes after %d of warm-up.\n\n",
+	fmt.Printf("PostgreSQL %d, %d cores, of which the learner has one; NATS servers: %d. %d executions of %d normalized queries after %d of warm-up.\n\n",
 		database.Major(), runtime.NumCPU(), b.nodes, b.executions, len(templates)*variants, b.warmup)
 	fmt.Println("| batch | executions a second | batches a second | learner CPU per execution (µs) | observed | taught | explained | bytes per execution |\n|--:|--:|--:|--:|--:|--:|--:|--:|")
 	for run, size := range sizes {

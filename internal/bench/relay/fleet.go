@@ -3,15 +3,12 @@ package main
 import (
 	"context"
 	"fmt"
-	"os/exec"
-	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/api"
-	"github.com/pgfeedback/pgfeedback/internal/fleet/natstest"
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/natstest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/served"
 )
 
 // fleetRelay is the target that runs as --role relay.
@@ -47,34 +44,21 @@ func (b *bench) startFleet(ctx context.Context, upstream string) (target, error)
 // startLearner returns once the learner reads its stream, so that the relay is
 // not timed while it only buffers.
 func (b *bench) startLearner(ctx context.Context, upstream, broker string) (stop func(), err error) {
-	port, err := pgserver.FreePort()
+	s, err := served.Start(ctx, b.binary, b.dir, b.url(upstream, mainDatabase), "--role", "learner", "--nats", broker)
 	if err != nil {
 		return nil, err
 	}
-	addr := fmt.Sprintf("127.0.0.1:%d", port)
-	cmd := exec.Command(b.binary, "serve", "--role", "learner", "--nats", broker,
-		"--upstream", b.url(upstream, mainDatabase), "--http", addr, "--data-dir", filepath.Join(b.dir, "learner"))
-	var output strings.Builder
-	cmd.Dir, cmd.Stderr = b.dir, &output
-	pgserver.Account{}.Adopt(cmd)
-	if err := cmd.Start(); err != nil {
-		return nil, fmt.Errorf("start the learner: %w", err)
-	}
-	stop = func() {
-		_ = cmd.Process.Kill() // its child follows
-		_ = cmd.Wait()
-	}
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
-	client := api.NewClient(addr, "")
+	client := api.NewClient(s.HTTP, "")
 	defer client.Close()
 	for client.Wait(ctx) != nil {
 		if time.Sleep(100 * time.Millisecond); ctx.Err() != nil {
-			stop()
-			return nil, fmt.Errorf("start the learner: %w\n%s", ctx.Err(), &output)
+			s.Stop()
+			return nil, fmt.Errorf("start the learner: %w", ctx.Err())
 		}
 	}
-	return stop, nil
+	return s.Stop, nil
 }
 
 // fleetCells compares the relay with a standalone pgfeedback, if both ran.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
 )
 
 const (
@@ -30,13 +30,16 @@ type line struct {
 	pgbench []string
 	// locks says that transactions hold row locks between their statements.
 	locks bool
-	copy  func(context.Context, *pgconn.PgConn) (pgconn.CommandTag, error)
+	// learns says that the learner has work for each batch.
+	learns bool
+	copy   func(context.Context, *pgconn.PgConn) (pgconn.CommandTag, error)
 }
 
 var lines = []line{
 	selectLine(1, "simple"), selectLine(1, "prepared"),
 	selectLine(16, "simple"), selectLine(16, "prepared"),
 	selectLine(64, "simple"), selectLine(64, "prepared"),
+	joinsLine(),
 	{name: "tpcb", clients: 16, queries: 7, pgbench: []string{"-b", "tpcb-like"}, locks: true},
 	{name: "rows", clients: 4, queries: 1, pgbench: []string{"-f", "rows.sql"}},
 	{name: "copy-in", clients: 4, queries: 1, copy: copyIn},
@@ -66,6 +69,9 @@ func copyOut(ctx context.Context, conn *pgconn.PgConn) (pgconn.CommandTag, error
 
 func (b *bench) loadData(ctx context.Context) error {
 	if err := b.initPgbench(ctx, mainDatabase); err != nil {
+		return err
+	}
+	if err := b.loadJoins(ctx); err != nil {
 		return err
 	}
 	if err := os.WriteFile(filepath.Join(b.dir, "rows.sql"), []byte("SELECT * FROM bulk WHERE aid > 0\n"), 0o600); err != nil {

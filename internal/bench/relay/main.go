@@ -5,6 +5,8 @@
 //	go run ./internal/bench/relay
 //	go run ./internal/bench/relay -lines select-16-prepared,rows -rounds 10 -tls
 //	go run ./internal/bench/relay -memory
+//	go run ./internal/bench/relay -soak 20m
+//	go run ./internal/bench/relay -drop -rounds 9
 //	go run ./internal/bench/relay -others ./pgfeedback-before
 //	go run ./internal/bench/relay -extra '--role relay --nats nats://127.0.0.1:4222'
 package main
@@ -28,11 +30,13 @@ type settings struct {
 	lines, targets        string
 	extra, binary, others string
 	rounds, warmup, scale int
-	turn                  time.Duration
+	turn, runUp           time.Duration
 	seed                  uint64
-	tls, memory           bool
+	tls, memory, drop     bool
 	connections           int
 	megabytes             int
+	soakTime              time.Duration
+	churn                 int
 }
 
 func main() {
@@ -46,12 +50,16 @@ func main() {
 	flag.IntVar(&s.rounds, "rounds", 48, "turns of each target on each line")
 	flag.IntVar(&s.warmup, "warmup", 8, "rounds before those that are measured")
 	flag.DurationVar(&s.turn, "turn", 250*time.Millisecond, "length of a turn")
+	flag.DurationVar(&s.runUp, "run-up", 3*time.Second, "unmeasured load before a learning target's turn on the line joins; 0 measures bursts after a cold start")
 	flag.BoolVar(&s.tls, "tls", false, "use TLS on every connection")
 	flag.IntVar(&s.scale, "scale", 2, "pgbench's scale factor")
 	flag.Uint64Var(&s.seed, "seed", 1, "seed of the order of targets")
 	flag.BoolVar(&s.memory, "memory", false, "measure memory instead of speed")
 	flag.IntVar(&s.connections, "connections", 5000, "idle connections, for -memory")
 	flag.IntVar(&s.megabytes, "megabytes", 1000, "size of the result and of the COPY, for -memory")
+	flag.DurationVar(&s.soakTime, "soak", 0, "instead, open and end sessions for so long, and show memory and descriptors; -extra applies")
+	flag.IntVar(&s.churn, "churn", 5, "new sessions a second, for -soak")
+	flag.BoolVar(&s.drop, "drop", false, "instead, time DROP DATABASE")
 	flag.Parse()
 	if err := run(s); err != nil {
 		log.Fatal("relay: ", err)
@@ -59,7 +67,7 @@ func main() {
 }
 
 func run(s settings) error {
-	if flag.NArg() > 0 || min(s.rounds-1, s.warmup, s.scale, s.connections, s.megabytes) < 1 || s.turn < 2*leadIn {
+	if flag.NArg() > 0 || min(s.rounds-1, s.warmup, s.scale, s.connections, s.megabytes, s.churn) < 1 || s.turn < 2*leadIn {
 		return fmt.Errorf("there are only flags, with positive numbers, two rounds or more and turns of at least %s: see -help", 2*leadIn)
 	}
 	if _, err := choose("line", s.lines, lineNames()); err != nil {
@@ -101,7 +109,12 @@ func run(s settings) error {
 		return err
 	}
 	defer func() { _ = b.database.Close() }()
-	if s.memory {
+	switch {
+	case s.soakTime > 0:
+		return b.soak(ctx)
+	case s.drop:
+		return b.measureDrop(ctx)
+	case s.memory:
 		return b.measureMemory(ctx, targets)
 	}
 	return b.measureSpeed(ctx, targets)

@@ -21,6 +21,7 @@ type series struct {
 	target string
 	// perSecond has the throughput of each round.
 	perSecond []float64
+	median    time.Duration
 	p99       time.Duration
 	// queries used cpu.
 	queries int
@@ -48,6 +49,7 @@ func (s *series) tally(done []transaction, turns []turn, until int64) error {
 		return errors.New("no transaction fitted into a turn: raise -turn")
 	}
 	slices.Sort(latencies)
+	s.median = time.Duration(latencies[(len(latencies)-1)/2]) * time.Microsecond
 	s.p99 = time.Duration(latencies[(len(latencies)*99+99)/100-1]) * time.Microsecond
 	return nil
 }
@@ -89,7 +91,7 @@ func (r result) throughputCells() (cells []cell) {
 	for _, name := range []string{pgbouncer, learningOff} {
 		baseline := slices.IndexFunc(r.series, func(s series) bool { return s.target == name })
 		for _, s := range r.series {
-			if baseline >= 0 && !slices.Contains([]string{direct, pgbouncer, learningOff}, s.target) {
+			if baseline >= 0 && (target{name: s.target}).learns() {
 				cells = append(cells, cell{s.target + " / " + name, s.ratioTo(r.series[baseline])})
 			}
 		}
@@ -109,9 +111,19 @@ func (r result) costCells() (cells []cell) {
 	return cells
 }
 
-// progress is the line's figures in both tables.
+// latencyCells give the others' medians as what they add to the first target's.
+func (r result) latencyCells() []cell {
+	first := r.series[0]
+	cells := []cell{{first.target, fmt.Sprint(first.median.Microseconds())}}
+	for _, s := range r.series[1:] {
+		cells = append(cells, cell{s.target, fmt.Sprintf("%+d", (s.median - first.median).Microseconds())})
+	}
+	return cells
+}
+
+// progress is the line's figures in all tables.
 func (r result) progress() string {
-	return row(r.line, append(r.throughputCells(), r.costCells()...), cellText)
+	return row(r.line, slices.Concat(r.throughputCells(), r.latencyCells(), r.costCells()), cellText)
 }
 
 func cellText(c cell) string { return c.text }
@@ -135,6 +147,7 @@ func table(results []result, cellsOf func(result) []cell) string {
 
 func printResults(w io.Writer, results []result) {
 	_, _ = fmt.Fprintf(w, "Transactions a second, and their ratios with two standard errors:\n\n%s\n"+
+		"Median latency in µs, and what the other targets add to it:\n\n%s\n"+
 		"p99 latency in ms, and the proxy's CPU for each query in µs (the learner's part in parentheses):\n\n%s",
-		table(results, result.throughputCells), table(results, result.costCells))
+		table(results, result.throughputCells), table(results, result.latencyCells), table(results, result.costCells))
 }

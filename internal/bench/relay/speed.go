@@ -16,6 +16,40 @@ import (
 // last statements end in it, and the clients get up to speed.
 const leadIn = 40 * time.Millisecond
 
+// The learner works a batch behind the clients, so in short turns its work would fall on
+// the next target. On a line where it has much, turns are longer and fewer, and a rest
+// follows each. Its budgets also fill while it is paused, so to come near an unbroken
+// load a target that learns runs for a while before each turn, and longer before the first.
+const (
+	learningTurnFactor   = 12
+	learningRoundDivisor = 6
+	learningRest         = 300 * time.Millisecond
+	firstRunUpFactor     = 6
+)
+
+// schedule is how a line's time is dealt out.
+type schedule struct {
+	warmup, rounds    int
+	turn, runUp, rest time.Duration
+}
+
+func (s settings) scheduleOf(l line) schedule {
+	if !l.learns {
+		return schedule{warmup: s.warmup, rounds: s.rounds, turn: s.turn}
+	}
+	return schedule{warmup: 1, rounds: max(s.rounds/learningRoundDivisor, 2), turn: learningTurnFactor * s.turn, runUp: s.runUp, rest: learningRest}
+}
+
+func (s schedule) runUpOf(t target, round int) time.Duration {
+	switch {
+	case !t.learns():
+		return 0
+	case round == 0:
+		return firstRunUpFactor * s.runUp
+	}
+	return s.runUp
+}
+
 // runner is a target in the course of a line.
 type runner struct {
 	target
@@ -75,17 +109,20 @@ func (b *bench) measureLine(ctx context.Context, l line, targets []target, order
 		}
 		runners = append(runners, &runner{target: t, load: load})
 	}
-	for round := range b.warmup + b.rounds {
+	plan := b.scheduleOf(l)
+	for round := range plan.warmup + plan.rounds {
 		for _, i := range order.Perm(len(runners)) {
-			if err := runners[i].takeTurn(ctx, b.turn, round >= b.warmup); err != nil {
-				return result{}, fmt.Errorf("%s: %w", runners[i].name, err)
+			r := runners[i]
+			if err := r.takeTurn(ctx, plan.runUpOf(r.target, round), plan.turn, round >= plan.warmup); err != nil {
+				return result{}, fmt.Errorf("%s: %w", r.name, err)
 			}
+			time.Sleep(plan.rest)
 		}
 	}
 	return collect(ctx, l, runners)
 }
 
-func (r *runner) takeTurn(ctx context.Context, length time.Duration, measured bool) (err error) {
+func (r *runner) takeTurn(ctx context.Context, runUp, length time.Duration, measured bool) (err error) {
 	if measured && len(r.turns) == 0 {
 		if r.before, err = r.cpu(); err != nil {
 			return err
@@ -95,9 +132,9 @@ func (r *runner) takeTurn(ctx context.Context, length time.Duration, measured bo
 	if err := r.load.resume(ctx); err != nil {
 		return err
 	}
-	time.Sleep(length)
+	time.Sleep(runUp + length)
 	if measured {
-		r.turns = append(r.turns, turn{resumed.UnixMicro(), resumed.Add(leadIn).UnixMicro(), time.Now().UnixMicro()})
+		r.turns = append(r.turns, turn{resumed.UnixMicro(), resumed.Add(runUp + leadIn).UnixMicro(), time.Now().UnixMicro()})
 	}
 	return r.load.pause(ctx)
 }

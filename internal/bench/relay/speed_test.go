@@ -12,12 +12,13 @@ import (
 func TestTablesPairTheTurnsOfARound(t *testing.T) {
 	var out strings.Builder
 	printResults(&out, []result{{"x", []series{
-		{pgbouncer, []float64{100, 300}, time.Millisecond, 1000, cpuTime{relay: 9 * time.Millisecond}},
-		{learningOff, []float64{200, 200}, time.Millisecond, 1000, cpuTime{relay: 7 * time.Millisecond}},
-		{learningOn, []float64{110, 330}, 2 * time.Millisecond, 500, cpuTime{3 * time.Millisecond, time.Millisecond}},
+		{pgbouncer, []float64{100, 300}, 40 * time.Microsecond, time.Millisecond, 1000, cpuTime{relay: 9 * time.Millisecond}},
+		{learningOff, []float64{200, 200}, 38 * time.Microsecond, time.Millisecond, 1000, cpuTime{relay: 7 * time.Millisecond}},
+		{learningOn, []float64{110, 330}, 45 * time.Microsecond, 2 * time.Millisecond, 500, cpuTime{3 * time.Millisecond, time.Millisecond}},
 	}}})
 	for _, want := range []string{
 		"| line | pgbouncer | off | on | on / pgbouncer | on / off |\n|---|--:|--:|--:|--:|--:|\n| x | 200 | 200 | 220 | 1.10 ± 0.00 | 1.10 ± 1.10 |\n",
+		"| x | 40 | -2 | +5 |\n",
 		"| x | 1.00 | 1.00 | 2.00 | 9.0 | 7.0 | 8.0 (2.0) |\n",
 	} {
 		if !strings.Contains(out.String(), want) {
@@ -31,7 +32,7 @@ func TestOnlyTheMeasuredPartOfATurnCounts(t *testing.T) {
 	warmup, leading, paused, spanning, late := transaction{900, 800}, transaction{1050, 40}, transaction{2000, 900}, transaction{3200, 1700}, transaction{6000, 10}
 	var s series
 	err := s.tally([]transaction{warmup, leading, {1200, 30}, {1600, 70}, paused, spanning, late}, turns, 5000)
-	if err != nil || !slices.Equal(s.perSecond, []float64{4000, 1000}) || s.p99 != 70*time.Microsecond || s.queries != 5 {
+	if err != nil || !slices.Equal(s.perSecond, []float64{4000, 1000}) || s.median != 30*time.Microsecond || s.p99 != 70*time.Microsecond || s.queries != 5 {
 		t.Fatalf("got %+v, %v", s, err)
 	}
 }

@@ -2,18 +2,15 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"os"
-	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
-	"syscall"
-	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/bouncer"
-	"github.com/pgfeedback/pgfeedback/internal/pgserver"
-	"github.com/pgfeedback/pgfeedback/internal/testcert"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/bouncer"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/served"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/testcert"
 )
 
 // The names of the targets.
@@ -38,6 +35,10 @@ type target struct {
 	name, addr string
 	pid        int // 0 for direct
 	stop       func()
+}
+
+func (t target) learns() bool {
+	return !slices.Contains([]string{direct, pgbouncer, learningOff}, t.name)
 }
 
 func (b *bench) startDatabase(ctx context.Context, targets int) (err error) {
@@ -102,35 +103,9 @@ func (b *bench) serve(ctx context.Context, name, binary, upstream string, args .
 	if b.tls {
 		args = append(args, "--tls-cert", b.certificate.CertFile, "--tls-key", b.certificate.KeyFile)
 	}
-	port, portErr := pgserver.FreePort()
-	httpPort, httpErr := pgserver.FreePort()
-	dir, dirErr := os.MkdirTemp(b.dir, name)
-	if err := errors.Join(portErr, httpErr, dirErr); err != nil {
+	s, err := served.Start(ctx, binary, b.dir, b.url(upstream, mainDatabase), args...)
+	if err != nil {
 		return target{}, err
 	}
-	addr := fmt.Sprintf("127.0.0.1:%d", port)
-	cmd := exec.Command(binary, append([]string{"serve", "--upstream", b.url(upstream, mainDatabase), "--listen", addr,
-		"--http", fmt.Sprintf("127.0.0.1:%d", httpPort), "--data-dir", filepath.Join(dir, "data")}, args...)...)
-	cmd.Dir = dir // where there is no config file
-	var output strings.Builder
-	cmd.Stderr = &output
-	pgserver.Account{}.Adopt(cmd)
-	if err := cmd.Start(); err != nil {
-		return target{}, fmt.Errorf("start pgfeedback: %w", err)
-	}
-	exited := make(chan struct{})
-	go func() {
-		defer close(exited)
-		_ = cmd.Wait()
-	}()
-	stop := func() {
-		_ = cmd.Process.Signal(syscall.SIGTERM)
-		defer time.AfterFunc(10*time.Second, func() { _ = cmd.Process.Kill() }).Stop()
-		<-exited
-	}
-	if err := bouncer.AwaitListener(ctx, addr, exited); err != nil {
-		stop()
-		return target{}, fmt.Errorf("start pgfeedback: %w\n%s", err, &output)
-	}
-	return target{name: name, addr: addr, pid: cmd.Process.Pid, stop: stop}, nil
+	return target{name: name, addr: s.Addr, pid: s.PID, stop: s.Stop}, nil
 }

@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pgfeedback/pgfeedback/internal/chart"
 	"github.com/pgfeedback/pgfeedback/internal/compare"
+	"github.com/pgfeedback/pgfeedback/internal/report/chart"
 	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
 	"github.com/pgfeedback/pgfeedback/synopsis/spline"
 )
@@ -47,7 +47,7 @@ type scores [2]float64
 
 var queryTypes = [2]string{"equality", "ranges"}
 
-type trial struct {
+type measurement struct {
 	variant string
 	budget  int
 }
@@ -55,12 +55,12 @@ type trial struct {
 // experiment is every trial on one column, or the mean over several.
 type experiment struct {
 	name   string
-	scores map[trial]scores
+	scores map[measurement]scores
 }
 
 // measure tries the table's budget, and the others too for what is to be drawn.
 func measure(name string, columns []*compare.Column, drawn bool) (experiment, error) {
-	e := experiment{name, map[trial]scores{}}
+	e := experiment{name, map[measurement]scores{}}
 	for _, v := range variants() {
 		for _, budget := range budgets {
 			if budget != tableBudget && (!drawn || !slices.Contains(plotted, kinds.Kind(v.name))) {
@@ -77,14 +77,14 @@ func measure(name string, columns []*compare.Column, drawn bool) (experiment, er
 					mean[i] += s[i] / float64(len(columns))
 				}
 			}
-			e.scores[trial{v.name, budget}] = mean
+			e.scores[measurement{v.name, budget}] = mean
 		}
 	}
 	return e, nil
 }
 
 func (e experiment) rms(variant string, budget, queryType int) float64 {
-	return math.Sqrt(e.scores[trial{variant, budget}][queryType])
+	return math.Sqrt(e.scores[measurement{variant, budget}][queryType])
 }
 
 func (e experiment) charts() []chart.Chart {

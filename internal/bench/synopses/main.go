@@ -14,8 +14,8 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/pgfeedback/pgfeedback/internal/chart"
 	"github.com/pgfeedback/pgfeedback/internal/compare"
+	"github.com/pgfeedback/pgfeedback/internal/report/chart"
 	"github.com/pgfeedback/pgfeedback/synopsis"
 	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
 	"github.com/pgfeedback/pgfeedback/synopsis/spline"

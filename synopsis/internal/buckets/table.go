@@ -89,8 +89,8 @@ func (t *Table) UnscaledRows(i int) float64 { return t.spans[i].first + t.spans[
 // Values is the number of values in bucket i, counted or implied by its rows.
 func (t *Table) Values(i int) float64 { return t.spans[i].values }
 
-// Share is the part of bucket i's rows that lies in a closed range.
-func (t *Table) Share(i int, low, high float64) float64 {
+// Fraction is the part of bucket i's rows that lies in a closed range.
+func (t *Table) Fraction(i int, low, high float64) float64 {
 	s, all := &t.spans[i], t.UnscaledRows(i)
 	if all == 0 || high < s.Low || low > t.domain.Max || !(low <= high) {
 		return 0

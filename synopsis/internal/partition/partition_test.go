@@ -8,8 +8,8 @@ import (
 	"gonum.org/v1/gonum/stat"
 	"pgregory.net/rapid"
 
+	"github.com/pgfeedback/pgfeedback/internal/testutil/testdist"
 	"github.com/pgfeedback/pgfeedback/synopsis"
-	"github.com/pgfeedback/pgfeedback/synopsis/internal/testdist"
 )
 
 // lineError fits with gonum, so that it shares no arithmetic with Run.

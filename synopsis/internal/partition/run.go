@@ -45,11 +45,11 @@ func (s Shape) Over(points []synopsis.Point) Run {
 // Absorb adds a neighbouring run from either side. Low stays as it is.
 func (r *Run) Absorb(o *Run) {
 	dx, dy := (o.Low-r.Low)+(o.meanX-r.meanX), o.meanY-r.meanY
-	share := o.weight / (r.weight + o.weight)
-	pull := r.weight * share
+	fraction := o.weight / (r.weight + o.weight)
+	pull := r.weight * fraction
 	r.weight += o.weight
-	r.meanX += dx * share
-	r.meanY += dy * share
+	r.meanX += dx * fraction
+	r.meanY += dy * fraction
 	r.xx += o.xx + dx*dx*pull
 	r.xy += o.xy + dx*dy*pull
 	r.yy += o.yy + dy*dy*pull

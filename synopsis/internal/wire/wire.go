@@ -15,6 +15,7 @@ import (
 	"hash/crc32"
 	"math"
 
+	"github.com/pgfeedback/pgfeedback/internal/relay/codec"
 	"github.com/pgfeedback/pgfeedback/synopsis"
 )
 
@@ -39,11 +40,11 @@ const (
 
 // Encode frames a family's numbers.
 func Encode(family Family, d synopsis.Domain, body []float64) []byte {
-	out := []byte{byte(family), version}
+	c := codec.Codec{Data: []byte{byte(family), version}}
 	for _, x := range append([]float64{d.Min, d.Max, d.Step, d.Values}, body...) {
-		out = binary.LittleEndian.AppendUint64(out, math.Float64bits(x))
+		c.FixedFloat(&x)
 	}
-	return binary.LittleEndian.AppendUint32(out, crc32.ChecksumIEEE(out))
+	return binary.LittleEndian.AppendUint32(c.Data, crc32.ChecksumIEEE(c.Data))
 }
 
 // Decode undoes Encode. The numbers it returns are finite.
@@ -72,8 +73,9 @@ func unframe(family Family, data []byte) ([]float64, error) {
 		return nil, Invalid("damaged or cut short")
 	}
 	numbers := make([]float64, (end-headerBytes)/numberBytes)
+	c := codec.Codec{Reading: true, Data: data[headerBytes:end]}
 	for i := range numbers {
-		numbers[i] = math.Float64frombits(binary.LittleEndian.Uint64(data[headerBytes+i*numberBytes:]))
+		c.FixedFloat(&numbers[i])
 		if math.IsNaN(numbers[i]) || math.IsInf(numbers[i], 0) {
 			return nil, Invalid("a number is not finite")
 		}

@@ -1,0 +1,79 @@
+package diagnose
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
+	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
+)
+
+const (
+	// countingTimeouts is how many timeouts all the counts of one plan may take together.
+	countingTimeouts = 3
+	// countMargin is how many times the threshold a join is counted, since it may have no end.
+	countMargin = 100
+)
+
+// CountNodes counts the scans of a plan that takes too long to run, and then its joins and
+// groupings from the bottom up, until one is far off. Each count has the timeout.
+func (e *Examiner) CountNodes(ctx context.Context, a *Assessment, timeout time.Duration) {
+	r := e.read(ctx, a)
+	nodes := r.standalone()
+	slices.SortStableFunc(nodes, func(a, b *plan.Node) int { return cmp.Compare(r.height(a), r.height(b)) })
+	deadline := time.Now().Add(countingTimeouts * timeout)
+	var failed []*plan.Node
+	found := false
+	for _, n := range nodes {
+		if ctx.Err() != nil || time.Now().After(deadline) || (found && !r.tree.IsTable(n)) {
+			break
+		}
+		above := func(slow *plan.Node) bool { return r.tree.Within(slow, n) }
+		if a.Counts[n].Measure == plan.Exact || n.HasHaving() || slices.ContainsFunc(failed, above) {
+			continue
+		}
+		p, err := r.part(ctx, r.query(ctx, n).SQL)
+		if err != nil {
+			continue
+		}
+		c, err := r.count(ctx, n, p, timeout)
+		if err != nil {
+			failed = append(failed, n)
+			continue
+		}
+		a.Counts[n] = c
+		delete(a.guessed, n)
+		found = found || r.misestimated(n)
+	}
+	r.conclude(ctx)
+}
+
+// height is 0 for a table, and otherwise grows with the nodes below.
+func (r *reading) height(n *plan.Node) int {
+	if r.tree.IsTable(n) {
+		return 0
+	}
+	return len(slices.Collect(n.All()))
+}
+
+func (r *reading) count(ctx context.Context, n *plan.Node, p *part, timeout time.Duration) (plan.Count, error) {
+	c := plan.Count{Planner: r.tree.Planned(n), Loops: 1, Measure: plan.Exact}
+	sql, limit := p.statement.SQL(), mostRows
+	if n.IsJoin() {
+		limit = min(countMargin*max(r.Threshold.QError*c.Planner, r.Threshold.Rows), limit)
+		sql += fmt.Sprintf(" LIMIT %.0f", limit)
+	}
+	counting := vet.Select(p.statement.Client(), "SELECT pg_catalog.count(*) FROM ("+sql+") AS node")
+	results, err := p.statement.DB.Do(ctx, counting.Within(timeout))
+	if err != nil {
+		return c, err
+	}
+	c.Rows, err = results[0].Number()
+	if c.Rows+1 > limit {
+		c.Measure = plan.AtLeast
+	}
+	return c, err
+}

@@ -1,0 +1,54 @@
+package advisor
+
+import (
+	"testing"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/observe"
+)
+
+func TestOnlyALastingGainResolvesAFindingByItsTime(t *testing.T) {
+	const timedAt = -1 // stands for the replay among the milliseconds
+	for _, c := range []struct {
+		name      string
+		ms        []int
+		cancelled bool
+		want      State
+	}{
+		{name: "as slow as before", ms: []int{timedAt, 100, 70}, want: StateOpen},
+		{name: "as fast as measured", ms: []int{timedAt, 100, 2}, want: StateResolved},
+		{name: "one slow execution among fast ones", ms: []int{timedAt, 2, 90, 2, 2}, want: StateResolved},
+		{name: "slow again", ms: []int{timedAt, 2, 100, 100}, want: StateReturned},
+		{name: "as fast at times before the fix", ms: []int{2, 100, timedAt, 2}, want: StateOpen},
+		{name: "cancelled early", ms: []int{timedAt, 2}, cancelled: true, want: StateOpen},
+	} {
+		now := time.Now()
+		next := func(ms int) *observe.Observation {
+			now = now.Add(time.Second)
+			return &observe.Observation{Time: now, Duration: time.Duration(ms) * time.Millisecond, Measure: observe.Uncounted, Cancelled: c.cancelled}
+		}
+		r := &record{}
+		r.takeInspection(next(100), &inspection{Ran: true, Planner: 1, Rows: 400, Measure: observe.Exact, Tree: &PlanNode{}})
+		for _, ms := range c.ms {
+			if ms == timedAt {
+				r.Verdict = &verdict{Fix: Fix{Speedup: &Speedup{BeforeMS: 100, AfterMS: 1}}, Timing: &timed{Time: next(0).Time}}
+			} else {
+				r.take(next(ms), DefaultOptions().threshold())
+			}
+		}
+		if r.Life != c.want {
+			t.Errorf("%s: it is %s, want %s", c.name, r.Life, c.want)
+		}
+	}
+}
+
+func TestWhatARunRefutesIsWithdrawnAndNotCalledResolved(t *testing.T) {
+	o := &observe.Observation{Time: time.Now(), Duration: time.Second, Rows: 25, Measure: observe.AtLeast}
+	r := &record{}
+	r.takeInspection(o, &inspection{Planner: 1, Rows: 25, Measure: observe.AtLeast, Tree: &PlanNode{}})
+	opened := r.Life
+	r.takeRun(o, nil, true)
+	if opened != StateOpen || r.Life != "" || len(r.History) > 0 {
+		t.Errorf("it was %q, and is %q after %v", opened, r.Life, r.History)
+	}
+}

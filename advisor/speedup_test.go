@@ -1,0 +1,138 @@
+package advisor_test
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+)
+
+// The slow queries here do a hundred times the work that they need to, so that load cannot hide it.
+const (
+	// newcomer is a tenant that the statistics of items lack.
+	newcomer = `CREATE TABLE items (id int PRIMARY KEY, tenant int NOT NULL);
+		INSERT INTO items SELECT i, i % 5 FROM generate_series(1, 5000) i; CREATE INDEX ON items (tenant); ANALYZE items;
+		INSERT INTO items SELECT i, 9 FROM generate_series(20001, 20800) i`
+	newcomerQuery = "SELECT count(*) FROM items a JOIN items b ON a.id + 0 = b.id + 0 WHERE a.tenant = 9 AND b.tenant = 9"
+
+	// unplannable has a condition that no statistic describes, and that is estimated at one row.
+	unplannable      = "CREATE TABLE t AS SELECT i AS id, i AS a, i AS b FROM generate_series(1, 1000) i; ANALYZE t"
+	unplannableQuery = "SELECT count(*) FROM t l JOIN t r USING (id) WHERE l.a = l.b AND l.a = l.id + 0 * l.b AND r.a = r.b AND r.a = r.id + 0 * r.b"
+)
+
+var timedReplay = advisor.Request{Replay: true}
+
+func wantSpeedup(t *testing.T, f advisor.Finding, sql ...string) {
+	t.Helper()
+	if f.Fix.Speedup == nil || f.Fix.SamePlan || f.PlanAfter == nil || len(f.Fix.SQL) < len(sql) {
+		t.Fatalf("want a speed-up by %q, got %s", sql, show(f.Fix))
+	}
+	for _, want := range sql {
+		if !slices.ContainsFunc(f.Fix.SQL, func(got string) bool { return strings.Contains(got, want) }) {
+			t.Fatalf("want %q in %s", want, show(f.Fix))
+		}
+	}
+}
+
+func TestASpeedupIsKeptAndThenHeldAgainstTheTraffic(t *testing.T) {
+	d := start(t, newcomer)
+	d.run(newcomerQuery)
+	report := d.report(timedReplay)
+	wantSpeedup(t, report.Findings[0], "ANALYZE public.items")
+	if report.Advice[0].SavedMS <= 0 {
+		t.Errorf("got %s", show(report.Advice))
+	}
+	d.restart()
+	f := d.only(verify)
+	wantSpeedup(t, f, "ANALYZE public.items")
+	d.apply(f.Fix)
+	d.run(newcomerQuery)
+	if f := d.only(advisor.Request{States: []advisor.State{advisor.StateResolved}}); f.Latency.AfterMS == nil {
+		t.Errorf("got %s", show(f))
+	}
+}
+
+func TestWhereNoSQLHelpsThePlanIsPinned(t *testing.T) {
+	d := start(t, unplannable)
+	d.run(unplannableQuery)
+	report := d.report(timedReplay)
+	fix := report.Findings[0].Fix
+	wantSpeedup(t, report.Findings[0])
+	if len(fix.SQL) > 0 || fix.Settings["enable_nestloop"] != "off" || !strings.Contains(fix.Warnings[0], "no longer adapts") || len(report.Advice) != 1 {
+		t.Errorf("got %s", show(report.Advice))
+	}
+}
+
+func TestAFixThatChangesNoPlanSaysSo(t *testing.T) {
+	d := start(t, `CREATE TABLE twins AS SELECT i % 20 AS a, i % 20 AS b FROM generate_series(1, 3000) i; ANALYZE twins`)
+	d.run("SELECT * FROM twins WHERE a = 7 AND b = 7")
+	// An index may be faster on a machine so busy that this takes a millisecond.
+	if fix := d.only(timedReplay).Fix; fix.Speedup == nil && (!fix.SamePlan || !fix.Verified || fix.Measured == "") {
+		t.Errorf("got %s", show(fix))
+	}
+}
+
+func TestAFixForALargeTableSaysWhatWasNotMeasured(t *testing.T) {
+	d := start(t, newcomer)
+	d.opts.SampleRows = 2000
+	d.restart()
+	d.run(newcomerQuery)
+	fix := d.only(timedReplay).Fix
+	said := strings.Contains(fix.Measured, "public.items is too large to copy") && strings.Contains(fix.Measured, "enable_nestloop = off")
+	if !slices.Contains(fix.SQL, "ANALYZE public.items") || fix.Speedup != nil || len(fix.Settings) > 0 || !said {
+		t.Errorf("got %s", show(fix))
+	}
+
+	d.opts.Sandbox = d.DB.URL()
+	d.restart()
+	if _, err := d.Report(t.Context(), timedReplay); err == nil || !strings.Contains(err.Error(), "upstream itself") {
+		t.Errorf("the upstream as its own sandbox gave %v", err)
+	}
+}
+
+func TestNoCopyFiresAnEventTrigger(t *testing.T) {
+	d := start(t, pairs, `CREATE SEQUENCE fired; GRANT USAGE ON fired TO PUBLIC;
+		CREATE FUNCTION fire() RETURNS event_trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM nextval('public.fired'); END $$;
+		CREATE EVENT TRIGGER on_ddl ON ddl_command_start EXECUTE FUNCTION fire()`)
+	d.run(pairQuery)
+	wantUnverified(t, d.only(verify), "event triggers")
+	d.report(timedReplay)
+	if pgtest.Value[bool](d.DB.Conn, "SELECT is_called FROM fired") {
+		t.Error("the trigger fired")
+	}
+}
+
+// The groups are few because of the HAVING, and x and y are independent.
+func TestACauseThatItsFixesRefuteIsWithdrawn(t *testing.T) {
+	d := start(t, `CREATE TABLE o AS SELECT i AS id, i % 20 AS x, i / 20 % 20 AS y FROM generate_series(1, 8000) i;
+		CREATE TABLE l AS SELECT i % 8000 + 1 AS o, CASE WHEN i % 8000 < 3 THEN 100 ELSE 1 END AS q FROM generate_series(1, 24000) i; ANALYZE o, l`)
+	d.run("SELECT x, y FROM o WHERE id IN (SELECT o FROM l GROUP BY o HAVING sum(q) > 185) GROUP BY x, y")
+	if f := d.only(verify); f.Cause == advisor.CorrelatedColumns || len(f.Fix.SQL) > 0 {
+		t.Errorf("got %s", show(f))
+	}
+}
+
+func TestAFixThatTheServerRefusesIsNeverPrinted(t *testing.T) {
+	d := start(t, `CREATE TABLE odd AS SELECT i % 40 AS a, (i % 40)::text::xid AS x, point(i % 40, 0) AS p FROM generate_series(1, 20000) i; ANALYZE odd`)
+	d.run("SELECT a FROM odd WHERE a = 7 AND x = '7'", "SELECT a FROM odd WHERE a = 7 AND p ~= '(7,0)'")
+	d.wantOnlyAcceptedFixes()
+}
+
+func (d *desk) wantOnlyAcceptedFixes() {
+	d.t.Helper()
+	var fixes []advisor.Fix
+	for _, request := range []advisor.Request{{}, verify} {
+		for _, f := range d.report(request).Findings {
+			fixes = append(fixes, f.Fix)
+		}
+	}
+	if len(fixes) == 0 {
+		d.t.Fatal("no finding")
+	}
+	for _, fix := range fixes {
+		d.apply(fix)
+		d.DB.Conn.Run(fix.Undo...)
+	}
+}

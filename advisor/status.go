@@ -1,0 +1,95 @@
+package advisor
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/pgfeedback/pgfeedback/observe"
+)
+
+// maxQueries bounds Report.Queries.
+const maxQueries = 1000
+
+func (r *record) status() (QueryStatus, string) {
+	switch {
+	case r.Life.Active() && r.Worst.suspected():
+		return StatusSuspected, "a node of its plan is far from what the model has learned; report --replay counts it"
+	case r.Life.Active():
+		return StatusMisestimated, ""
+	case r.Check.Harmless:
+		return StatusMisestimated, "but it runs the faster plan"
+	case r.Check.Clean && r.Check.Ran:
+		return StatusOK, "every node of its plan was counted"
+	case r.Check.Clean:
+		return StatusOK, "every node of its plan agrees with the row counts that were seen"
+	case r.Check.Reason != "":
+		return StatusNotChecked, r.Check.Reason
+	case r.stillFast():
+		return StatusNotChecked, "it runs the faster plan, whose nodes have not all been counted"
+	case len(r.samples()) == 0:
+		return StatusNotChecked, errWithheld.Error()
+	}
+	return StatusNotChecked, "its plan has not been looked at yet"
+}
+
+// compared reports whether anything of the query was held against an estimate.
+func (r *record) compared() bool { return r.Executions > 0 || r.Life != "" || r.Check.Clean }
+
+func costliestFirst(a, b *record) int {
+	return cmp.Or(cmp.Compare(b.Total.MS, a.Total.MS), cmp.Compare(a.Shape, b.Shape))
+}
+
+// account fills in what a report says of all the selected queries. Advisor.mu is held.
+func (l *ledger) account(report *Report, request Request) {
+	var records []*record
+	for _, r := range l.records {
+		if !request.selects(r) {
+			continue
+		}
+		records = append(records, r)
+		report.Counts.add(r.state(), 1)
+		if r.state().Active() && r.Worst.suspected() {
+			report.Counts.Suspected++
+		}
+		report.Checked.add(r)
+	}
+	report.Shapes = report.Checked.Compared
+	if request.Selection == (observe.Selection{}) && request.ID == "" {
+		report.Checked.TotalMS += l.droppedMS
+		report.Checked.NotCheckedMS += l.droppedMS
+	}
+	slices.SortFunc(records, costliestFirst)
+	report.Queries = make([]Query, min(len(records), maxQueries))
+	for i := range report.Queries {
+		report.Queries[i] = records[i].query()
+	}
+}
+
+func (c *Checked) add(r *record) {
+	c.All++
+	c.TotalMS += r.Total.MS
+	if r.compared() {
+		c.Compared++
+	}
+	switch status, _ := r.status(); status {
+	case StatusMisestimated:
+		c.MisestimatedMS += r.Total.MS
+	case StatusSuspected:
+		c.SuspectedMS += r.Total.MS
+	case StatusOK:
+		c.OKMS += r.Total.MS
+	default:
+		c.NotCheckedMS += r.Total.MS
+		return
+	}
+	c.Queries++
+}
+
+func (r *record) query() Query {
+	q := Query{
+		ID: formatID(r.Shape), Database: r.Database, Query: r.Query, Tables: append([]string{}, r.Tables...),
+		Role: r.Role, Application: r.Application, Calls: r.Total.Count, TotalMS: rounded(r.Total.MS, 3), MaxMS: rounded(r.MaxMS, 3),
+	}
+	q.Status, q.Reason = r.status()
+	return q
+}

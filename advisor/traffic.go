@@ -1,0 +1,134 @@
+package advisor
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/observe"
+)
+
+const (
+	maxSlowest = 3
+	// sampleLifetime is how long a slow execution stands for its query without recurring.
+	sampleLifetime = 24 * time.Hour
+	// sampleRenewal spaces the copies that are made of a busy query's executions.
+	sampleRenewal = time.Second
+)
+
+// traffic accounts for all executions of a query, whatever their row counts mean.
+// Like the record that holds it, a copy of it is a snapshot.
+type traffic struct {
+	Total span    `json:"total,omitzero"`
+	MaxMS float64 `json:"max_ms,omitempty"`
+	// Role and Application ran the slowest execution.
+	Role        string `json:"role,omitempty"`
+	Application string `json:"app,omitempty"`
+	// Slowest have different values, the slowest first.
+	Slowest [maxSlowest]sample   `json:"slowest,omitzero"`
+	Fastest *observe.Observation `json:"fastest,omitempty"`
+	Latest  *observe.Observation `json:"latest,omitempty"`
+}
+
+// sample is the slowest execution with some values, and the sum of those that had them since it was kept.
+type sample struct {
+	Execution *observe.Observation `json:"execution,omitempty"`
+	Spent     span                 `json:"spent,omitzero"`
+}
+
+func roleOf(o *observe.Observation) string {
+	return cmp.Or(o.Replay.Session.Role, o.Replay.Session.User)
+}
+
+func (t *traffic) take(o *observe.Observation) {
+	t.Total.add(spanOf(o))
+	if millis(o.Duration) >= t.MaxMS {
+		t.MaxMS, t.Role, t.Application = millis(o.Duration), roleOf(o), o.Application
+	}
+	if withheld(o) || valueBytes(o) > maxCaseBytes {
+		return
+	}
+	t.keepIfSlow(o)
+	if valueBytes(o) > maxWitnessBytes {
+		return
+	}
+	if t.Fastest == nil || o.Duration < t.Fastest.Duration || expired(t.Fastest, o.Time) {
+		t.Fastest = keep(o, maxWitnessBytes)
+	}
+	if t.Latest == nil || o.Time.Sub(t.Latest.Time) >= sampleRenewal {
+		t.Latest = keep(o, maxWitnessBytes)
+	}
+}
+
+func expired(o *observe.Observation, now time.Time) bool { return now.Sub(o.Time) > sampleLifetime }
+
+func (t *traffic) keepIfSlow(o *observe.Observation) {
+	// What is missing or expired counts as faster than anything.
+	duration := func(s sample) time.Duration {
+		if s.Execution == nil || expired(s.Execution, o.Time) {
+			return -1
+		}
+		return s.Execution.Duration
+	}
+	slowestFirst := func(a, b sample) int { return cmp.Compare(duration(b), duration(a)) }
+	slot := t.sampleOf(o)
+	if slot != nil {
+		slot.Spent.add(spanOf(o))
+	} else {
+		slices.SortStableFunc(t.Slowest[:], slowestFirst)
+		slot = &t.Slowest[maxSlowest-1]
+		if o.Duration <= duration(*slot) {
+			return
+		}
+		*slot = sample{Spent: spanOf(o)}
+	}
+	// A statement that the server has come to run otherwise is replayed as it runs now.
+	if o.Duration > duration(*slot) || !runsAlike(o, slot.Execution) {
+		slot.Execution = keep(o, maxCaseBytes)
+		slices.SortStableFunc(t.Slowest[:], slowestFirst)
+	}
+}
+
+func runsAlike(o, earlier *observe.Observation) bool {
+	return slices.Equal(o.Replay.Settings, earlier.Replay.Settings) && (earlier.Replay.Generic || !o.Replay.Generic)
+}
+
+func (t *traffic) sampleOf(o *observe.Observation) *sample {
+	for i, s := range t.Slowest {
+		if s.Execution != nil && sameValues(s.Execution, o) {
+			return &t.Slowest[i]
+		}
+	}
+	return nil
+}
+
+// samples returns executions with different values: the slowest first, the fastest last.
+func (t *traffic) samples() (executions []*observe.Observation) {
+	for _, s := range t.Slowest {
+		executions = withExecution(executions, s.Execution)
+	}
+	return withExecution(withExecution(executions, t.Latest), t.Fastest)
+}
+
+func withExecution(executions []*observe.Observation, o *observe.Observation) []*observe.Observation {
+	if o == nil || withheld(o) || slices.ContainsFunc(executions, func(other *observe.Observation) bool { return sameValues(other, o) }) {
+		return executions
+	}
+	return append(executions, o)
+}
+
+// storable is the traffic with only those samples whose stored form is whole.
+func (t traffic) storable(form func(observe.Observation) observe.Observation) traffic {
+	whole := func(o *observe.Observation) *observe.Observation {
+		if o == nil || form(*o).Replay.Withheld {
+			return nil
+		}
+		return new(form(*o))
+	}
+	for i := range t.Slowest {
+		t.Slowest[i].Execution = whole(t.Slowest[i].Execution)
+	}
+	t.Fastest = whole(t.Fastest)
+	t.Latest = whole(t.Latest)
+	return t
+}

@@ -1,0 +1,60 @@
+// Command plans scores what pgfeedback finds against auto_explain's record of every plan that
+// an application ran. It starts PostgreSQL and "pgfeedback serve" on loopback, drives a
+// workload through the proxy, asks for a report without and with --replay, and prints Markdown:
+//
+//	go run ./internal/bench/plans -stats DIR
+//	go run ./internal/bench/plans -load 'psql -f schema.sql' -drive './application' -- --advisor-replay-queries 100
+//
+// The commands find their server in PGHOST, PGPORT, PGDATABASE, PGUSER and PGPASSWORD. What
+// follows "--" goes to "pgfeedback serve".
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"log"
+	"os"
+	"os/signal"
+	"syscall"
+)
+
+type settings struct {
+	stats, load, drive, binary, keep string
+	seed                             uint64
+	major, queries, values           int
+	serve                            []string
+}
+
+func main() {
+	log.SetFlags(0)
+	var s settings
+	flag.StringVar(&s.stats, "stats", "", "directory of the STATS data set's CSV files, for the analytic workload")
+	flag.StringVar(&s.load, "load", "", "shell command that fills the empty database, in place of -stats")
+	flag.StringVar(&s.drive, "drive", "", "shell command that runs the application")
+	flag.StringVar(&s.binary, "binary", "", "pgfeedback to measure (default: build ./cmd/pgfeedback)")
+	flag.StringVar(&s.keep, "keep", "", "directory for the two reports and the server's plans")
+	flag.Uint64Var(&s.seed, "seed", 1, "seed of the analytic workload")
+	flag.IntVar(&s.major, "major", 0, "major version of PostgreSQL (default: any)")
+	flag.IntVar(&s.queries, "queries", 48, "normalized queries of the analytic workload")
+	flag.IntVar(&s.values, "values", 3, "executions of each, with different values")
+	flag.Parse()
+	s.serve = flag.Args()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, s)
+	stop()
+	if err != nil {
+		log.Fatal("plans: ", err)
+	}
+}
+
+func (s settings) application() (application, error) {
+	switch {
+	case s.stats != "" && s.load+s.drive == "" && s.queries > 0 && s.values > 0:
+		return newAnalytic(s)
+	case s.stats == "" && s.load != "" && s.drive != "":
+		return external{s.load, s.drive}, nil
+	default:
+		return nil, errors.New("give either -stats with positive -queries and -values, or both -load and -drive: see -help")
+	}
+}

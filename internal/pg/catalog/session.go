@@ -1,0 +1,352 @@
+package catalog
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
+	"github.com/pgfeedback/pgfeedback/parser"
+)
+
+// sessionTimeout bounds a copy or an ANALYZE.
+const sessionTimeout = 2 * time.Minute
+
+// The reasons for which a Session makes no temporary copies.
+var (
+	ErrStandby       = errors.New("the server is a standby, where no temporary sample can be made")
+	ErrPooled        = errors.New("the observer reaches the server through a pooler, where a temporary sample would not stay with its session")
+	ErrEventTriggers = errors.New("the database has event triggers, which making a temporary sample would fire")
+)
+
+// ErrOtherServer says that a Session's URL does not lead to the observer's server.
+var ErrOtherServer = errors.New("it leads to another server than the upstream")
+
+var (
+	errSessionClosed = errors.New("the session is closed")
+	errSandboxCommit = errors.New("nothing is committed in a sandbox: work between Begin and Rollback")
+)
+
+// SessionOptions say as whom a Session connects, and how long it waits.
+type SessionOptions struct {
+	// URL, if set, names another role on the same server.
+	URL string
+	// Client has the session use that client's own login, if there is one.
+	Client vet.Client
+	// Timeout bounds a statement that has none of its own; it is 2 minutes by default.
+	// LockTimeout is 50 ms by default.
+	Timeout, LockTimeout time.Duration
+}
+
+// Session is a connection of its own, outside the pool and its budget, for work that a
+// DBA asked for. Its temporary tables end with it. A statement is cancelled on the server
+// when its context ends, which also ends the session, or when another session waits for
+// one of its locks. The server ends a session that is idle for 5 s within a transaction.
+type Session struct {
+	db     *Database
+	limits limits
+	// alive ends when the session is closed, or must leave the database.
+	alive context.Context
+	end   context.CancelCauseFunc
+	stay  *stay
+
+	mu   sync.Mutex
+	link *link
+	// open says that the caller has begun a transaction.
+	open bool
+	// mayChange says that CanCopy has passed.
+	mayChange bool
+	closed    bool
+}
+
+// Session connects. The caller closes it.
+func (d *Database) Session(ctx context.Context, opts SessionOptions) (*Session, error) {
+	c := d.cluster
+	s := &Session{db: d, limits: limits{statement: cmp.Or(opts.Timeout, sessionTimeout), lock: cmp.Or(opts.LockTimeout, lockTimeout)}}
+	s.alive, s.end = context.WithCancelCause(context.Background())
+	var err error
+	if s.stay, err = c.presence.enter(ctx, d.Name, true, s.end); err != nil {
+		return nil, err
+	}
+	if err := s.connect(ctx, opts); err != nil {
+		s.Close()
+		return nil, err
+	}
+	context.AfterFunc(s.alive, s.Close)
+	return s, nil
+}
+
+func (s *Session) connect(ctx context.Context, opts SessionOptions) (err error) {
+	c := s.db.cluster
+	login := c.loginOf(opts.Client.Logins())
+	config := c.logins.Load().of(login)
+	if opts.URL != "" {
+		other, err := ParseURL(opts.URL)
+		if err != nil {
+			return err
+		}
+		login, config = "", &other.Config
+	}
+	if s.link, err = c.dial(ctx, config, s.db.Name); err != nil {
+		return err
+	}
+	s.link.login = login
+	if c.sandbox {
+		s.link.login = s.link.user()
+	}
+	if login != "" && opts.Client.Role != login {
+		s.link.role = opts.Client.Role
+	}
+	if opts.URL != "" {
+		return s.checkServer(ctx)
+	}
+	return nil
+}
+
+const startedSQL = `SELECT to_json(extract(epoch FROM pg_postmaster_start_time())::text)`
+
+// sameServer compares the moments, to the microsecond, at which two servers started.
+func sameServer(ctx context.Context, a, b Executor) (bool, error) {
+	first, err := Query[string](ctx, a, startedSQL)
+	if err != nil {
+		return false, err
+	}
+	second, err := Query[string](ctx, b, startedSQL)
+	return first == second, err
+}
+
+func (s *Session) checkServer(ctx context.Context) error {
+	same, err := sameServer(ctx, s.db, s)
+	if err == nil && !same {
+		return ErrOtherServer
+	}
+	return err
+}
+
+// Database is where the session is connected.
+func (s *Session) Database() *Database { return s.db }
+
+// User is the role that it logged in as.
+func (s *Session) User() string { return s.link.user() }
+
+// use runs work on the connection, and stops it if the session must end.
+func (s *Session) use(ctx context.Context, work func(context.Context) error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := cmp.Or(context.Cause(s.alive), ctx.Err()); err != nil {
+		return &ConnectError{Database: s.db.Name, Err: err}
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	defer context.AfterFunc(s.alive, func() { cancel(context.Cause(s.alive)) })()
+	if err := work(ctx); err != nil {
+		return &ConnectError{Database: s.db.Name, Err: cmp.Or(context.Cause(ctx), err)}
+	}
+	return nil
+}
+
+// Begin starts a transaction, within which Changes stay uncommitted.
+func (s *Session) Begin(ctx context.Context) error {
+	return s.use(ctx, func(ctx context.Context) error {
+		if s.open {
+			return errors.New("a transaction is open already")
+		}
+		s.link.begin(beginReadWrite, s.limits)
+		_, err := s.link.perform(ctx, nil, stayOpen)
+		s.open = err == nil
+		return err
+	})
+}
+
+// Commit ends the transaction, even if the context has ended.
+func (s *Session) Commit(ctx context.Context) error {
+	if s.db.cluster.sandbox {
+		s.Rollback()
+		return errSandboxCommit
+	}
+	return s.finish(context.WithoutCancel(ctx), commit)
+}
+
+// Rollback ends the transaction, if there is one.
+func (s *Session) Rollback() { _ = s.finish(context.Background(), rollback) }
+
+func (s *Session) finish(ctx context.Context, end string) error {
+	return s.use(ctx, func(ctx context.Context) error {
+		if !s.open {
+			return nil
+		}
+		s.open = false
+		_, err := s.link.perform(ctx, nil, end)
+		return err
+	})
+}
+
+// within begins a transaction unless one is open, and returns what is to end the next steps.
+func (s *Session) within(effect vet.Effect) (end string) {
+	switch {
+	case s.open:
+		return stayOpen
+	case effect <= vet.Reads:
+		s.link.begin(beginReadOnly, s.limits)
+		return rollback
+	case effect == vet.Changes:
+		s.link.begin(beginReadWrite, s.limits)
+		return commit
+	default:
+		s.link.begin(beginReadWrite, s.limits)
+		return rollback
+	}
+}
+
+func (s *Session) read(ctx context.Context, one step) (result Result, err error) {
+	err = s.use(ctx, func(ctx context.Context) error {
+		results, err := s.link.perform(ctx, []step{one}, s.within(vet.Reads))
+		if err == nil {
+			result = results[0]
+		}
+		return err
+	})
+	return result, err
+}
+
+// Do is Database.Do in this session, where it sees the temporary tables and what is not
+// yet committed. A statement that only reads frees its locks when it ends. Outside a
+// transaction each change is committed by itself.
+func (s *Session) Do(ctx context.Context, statements ...vet.Statement) ([]Result, error) {
+	return inGroups(statements, func(group []vet.Statement) (results []Result, err error) {
+		if refusal := s.refusal(ctx, group[0]); refusal != nil {
+			if _, lost := errors.AsType[*ConnectError](refusal); lost {
+				return nil, refusal
+			}
+			return []Result{{Err: refusal}}, nil
+		}
+		err = s.use(ctx, func(ctx context.Context) (err error) {
+			if group[0].Effect() == vet.Vacuums {
+				results, err = s.vacuum(ctx, group[0])
+			} else {
+				results, err = s.db.cluster.execute(ctx, s.link, group, s.within(group[0].Effect()))
+			}
+			return err
+		})
+		return results, err
+	})
+}
+
+// refusal says why a change may not be made here and now.
+func (s *Session) refusal(ctx context.Context, statement vet.Statement) error {
+	switch effect := statement.Effect(); {
+	case effect < vet.Changes || statement.Err() != nil:
+		return nil //nolint:nilerr // the check reports the statement's own error
+	case effect == vet.Vacuums && s.open:
+		return errors.New("VACUUM cannot run inside a transaction")
+	case s.db.cluster.sandbox && !s.open:
+		return errSandboxCommit
+	case statement.WritesStatistics() || s.mayChange:
+		return nil
+	}
+	return s.CanCopy(ctx)
+}
+
+// Apply is Do for statements that build on each other: it stops at the first that fails,
+// and returns its error.
+func (s *Session) Apply(ctx context.Context, statements ...vet.Statement) (results []Result, err error) {
+	for _, statement := range statements {
+		done, err := s.Do(ctx, statement)
+		if err != nil {
+			return results, err
+		}
+		if done[0].Err != nil {
+			return results, done[0].Err
+		}
+		results = append(results, done[0])
+	}
+	return results, nil
+}
+
+// vacuum checks in a transaction, and then runs outside one, under the session's own settings.
+func (s *Session) vacuum(ctx context.Context, statement vet.Statement) ([]Result, error) {
+	l := s.link
+	l.begin(beginReadOnly, s.limits)
+	cleared, err := s.db.cluster.check(ctx, l, []vet.Statement{statement})
+	if err != nil {
+		return nil, err
+	}
+	if _, err := l.perform(ctx, nil, rollback); err != nil {
+		return nil, err
+	}
+	if cleared[0].Err != nil {
+		return []Result{{Err: cleared[0].Err}}, nil //nolint:nilerr // it is the statement's error, not the connection's
+	}
+	if _, err := l.exchange(ctx, settingsMessage(l.sessionSettings(), false)); err != nil {
+		return nil, err
+	}
+	var result Result
+	if _, err = l.exchange(ctx, message{sql: cleared[0].SQL}); err != nil {
+		result, err = l.failure(ctx, err)
+	}
+	return []Result{result}, err
+}
+
+// copyingSQL looks for event triggers that fire on what a copy needs.
+const copyingSQL = `SELECT json_build_object('standby', pg_is_in_recovery(), 'temp', has_database_privilege(current_database(), 'TEMP'),
+	'triggers', EXISTS (SELECT FROM pg_event_trigger WHERE evtenabled IN ('O', 'A') AND evtevent <> 'login' AND (evttags IS NULL
+		OR evttags && '{CREATE TABLE,CREATE TABLE AS,ALTER TABLE,DROP TABLE,CREATE INDEX,ALTER INDEX,DROP INDEX,CREATE VIEW,DROP VIEW,CREATE STATISTICS,ALTER STATISTICS,DROP STATISTICS}')))`
+
+// copySettings last for the session. Temporary tables are cached in its own memory, which
+// is taken only as it is used; without synchronized scans a copy keeps its table's order.
+var copySettings = []setting{set("temp_buffers", "128MB"), set("synchronize_seqscans", "off")}
+
+// CanCopy says why the session cannot make temporary tables, or is nil. In a sandbox it
+// says why it cannot run DDL.
+func (s *Session) CanCopy(ctx context.Context) error {
+	state, err := Query[struct{ Standby, Temp, Triggers bool }](ctx, s, copyingSQL)
+	switch {
+	case err != nil:
+		return err
+	case state.Standby:
+		return ErrStandby
+	case state.Triggers && !s.db.cluster.sandbox:
+		return ErrEventTriggers
+	case s.db.cluster.sandbox || s.mayChange:
+		s.mayChange = true
+		return nil
+	case !state.Temp:
+		return fmt.Errorf("the observer may not make a temporary sample: GRANT TEMPORARY ON DATABASE %s TO %s",
+			parser.QuoteIdentifier(s.db.Name), parser.QuoteIdentifier(s.User()))
+	case !s.link.direct:
+		return ErrPooled
+	}
+	return s.use(ctx, func(ctx context.Context) error {
+		// A rollback would take these back, and temp_buffers cannot change once it is used.
+		if !s.open {
+			if _, err := s.link.exchange(ctx, settingsMessage(copySettings, false)); err != nil {
+				return err
+			}
+		}
+		s.mayChange = true
+		return nil
+	})
+}
+
+// Close drops the temporary tables first, since the server would do so only after we are gone.
+func (s *Session) Close() {
+	s.end(errSessionClosed)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return
+	}
+	s.closed = true
+	defer s.db.cluster.presence.exit(s.stay)
+	if s.link == nil {
+		return
+	}
+	if s.mayChange && !s.db.cluster.sandbox && !s.open && !s.link.conn.IsClosed() {
+		s.link.begin(beginReadWrite, limits{statement: connectTimeout, lock: s.limits.lock})
+		_, _ = s.link.perform(context.Background(), []step{{message: message{sql: "DISCARD TEMP"}, keep: true}}, commit)
+	}
+	s.link.close()
+}

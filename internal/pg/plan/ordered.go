@@ -1,0 +1,69 @@
+package plan
+
+import "math"
+
+// OrderedScan is a scan of an index in its order, which a Limit was planned to stop early.
+type OrderedScan struct {
+	Limit, Scan *Node
+	// Count is of the rows read: those returned and those that the filter removed. Its
+	// Planner is the most that the planner can have expected.
+	Count
+}
+
+// indexRowCost is the least that an index scan costs for each row, at the default
+// cpu_index_tuple_cost and cpu_tuple_cost.
+const indexRowCost = 0.005 + 0.01
+
+// OrderedScans finds them in an analyzed plan. Size gives the rows of a scan's table as
+// the planner takes them, or 0 if that is unknown.
+func (t *Tree) OrderedScans(size func(scan *Node) float64) (found []OrderedScan) {
+	for limit := range t.Root.All() {
+		if !limit.is("Limit") || len(limit.Inputs()) != 1 || limit.loops() == 0 {
+			continue
+		}
+		input := limit.Inputs()[0]
+		// The Limit's cost covers its OFFSET, which its rows do not.
+		fraction := limit.Rows / max(input.Rows, 1)
+		if running := input.Cost - input.StartupCost; running > 0 {
+			fraction = max(fraction, (limit.Cost-input.StartupCost)/running)
+		}
+		for _, scan := range drivingScans(input) {
+			c := Count{Rows: (scan.ActualRows + scan.Removed) * scan.loops(), Loops: limit.loops(), Measure: Exact}
+			c.Planner = max(math.Round(min(fraction, 1)*t.rowsToRead(scan, size(scan))), 1) * c.Loops
+			if fraction < 1 && c.Rows > c.Planner {
+				found = append(found, OrderedScan{limit, scan, c})
+			}
+		}
+	}
+	return found
+}
+
+// rowsToRead bounds the rows that the planner expects a whole scan to read, which EXPLAIN
+// shows only if there is no filter.
+func (t *Tree) rowsToRead(scan *Node, size float64) float64 {
+	if scan.Filter == "" {
+		return t.Planned(scan)
+	}
+	rows := (scan.Cost - scan.StartupCost) / indexRowCost * t.Planned(scan) / max(scan.Rows, 1)
+	if size > 0 {
+		rows = min(rows, size)
+	}
+	return max(rows, t.Planned(scan))
+}
+
+// drivingScans are the index scans that advance as a node yields rows.
+func drivingScans(n *Node) (scans []*Node) {
+	inputs := n.Inputs()
+	switch {
+	case n.is("Index Scan", "Index Only Scan"):
+		return []*Node{n}
+	case len(inputs) == 0 || (n.drains(0, false) && !n.IsJoin()) || n.is("Limit"):
+		return nil
+	case !n.is("Merge Append", "Merge Join"):
+		inputs = inputs[:1]
+	}
+	for _, input := range inputs {
+		scans = append(scans, drivingScans(input)...)
+	}
+	return scans
+}

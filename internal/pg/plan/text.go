@@ -1,0 +1,272 @@
+package plan
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// ErrNoEstimates is returned for the output of EXPLAIN (COSTS OFF).
+var ErrNoEstimates = errors.New("the plan has no estimates: leave COSTS on")
+
+// ParseText reads EXPLAIN's text format, from its first node on. Lines that it does
+// not know are passed over. The format is that of ExplainNode in
+// https://github.com/postgres/postgres/blob/master/src/backend/commands/explain.c.
+//
+// Text says less than JSON: without VERBOSE it lacks Inner Unique, and it shows the alias
+// of ROWS FROM as if it were a function.
+func ParseText(text string) (*Plan, error) {
+	r := textReader{plan: &Plan{}}
+	for text != "" {
+		line, rest, closed := cutLine(text)
+		if !closed {
+			return nil, fmt.Errorf("read plan: %w", ErrIncomplete)
+		}
+		text = rest
+		if err := r.read(line); err != nil {
+			return nil, fmt.Errorf("read plan: %w", err)
+		}
+	}
+	if r.label.name != "" {
+		return nil, fmt.Errorf("read plan: %w", ErrIncomplete)
+	}
+	if err := r.plan.Validate(); err != nil {
+		return nil, err
+	}
+	for node := range r.plan.Root.All() {
+		relate(node)
+	}
+	return r.plan, nil
+}
+
+// cutLine takes one line, or as many as a quoted value with line breaks runs over.
+func cutLine(text string) (line, rest string, closed bool) {
+	// These lines have names and values that are not quoted.
+	for _, start := range []string{"Trigger ", "Settings: ", "CTE "} {
+		if strings.HasPrefix(strings.TrimLeft(text, " "), start) {
+			line, rest, _ = strings.Cut(text, "\n")
+			return line, rest, true
+		}
+	}
+	var quote byte
+	for i := range len(text) {
+		switch c := text[i]; {
+		case c == quote:
+			quote = 0
+		case quote != 0:
+		case c == '\n':
+			return text[:i], text[i+1:], true
+		case c == '\'' || c == '"':
+			quote = c
+		}
+	}
+	return text, "", quote == 0
+}
+
+type textReader struct {
+	plan *Plan
+	// open are the nodes from the root down to the latest.
+	open []openNode
+	// label is the subplan whose first node comes next.
+	label subplanLabel
+	// groupingSets says that the latest node's keys are those of grouping sets.
+	groupingSets bool
+	// adviceColumn is where the heading of the plan advice starts, while inAdvice.
+	adviceColumn int
+	inAdvice     bool
+}
+
+type openNode struct {
+	node   *Node
+	column int
+}
+
+type subplanLabel struct {
+	name   string
+	column int
+}
+
+var subplanPattern = regexp.MustCompile(`^(CTE .+|(InitPlan|SubPlan) \S+( \(returns .*\))?)$`)
+
+func (r *textReader) read(line string) error {
+	content := strings.TrimLeft(line, " \t")
+	column := len(line) - len(content)
+	content = strings.TrimSpace(content)
+	if r.inAdvice && column > r.adviceColumn {
+		r.plan.Advice = strings.TrimPrefix(r.plan.Advice+"\n"+content, "\n")
+		return nil
+	}
+	r.inAdvice = false
+	heading, isChild := strings.CutPrefix(content, "->")
+	switch {
+	case content == "":
+	case isChild || r.plan.Root == nil:
+		return r.addNode(strings.TrimSpace(heading), column)
+	case content == "Generated Plan Advice:":
+		r.inAdvice = true
+		r.adviceColumn = column
+	case subplanPattern.MatchString(content):
+		r.label = subplanLabel{content, column}
+	default:
+		key, value, _ := strings.Cut(content, ": ")
+		r.setOfNode(r.open[len(r.open)-1].node, key, value)
+		r.setOfPlan(key, value)
+	}
+	return nil
+}
+
+func (r *textReader) addNode(heading string, column int) error {
+	node, err := parseHeading(heading)
+	if err != nil {
+		return err
+	}
+	r.groupingSets = false
+	if r.plan.Root == nil {
+		r.plan.Root = node
+		// Pasting often loses the first line's indentation.
+		r.open = []openNode{{node, -1}}
+		return nil
+	}
+	if r.label.name != "" {
+		node.SubplanName = r.label.name
+		column = r.label.column
+		r.label = subplanLabel{}
+	}
+	r.open = slices.DeleteFunc(r.open, func(above openNode) bool { return above.column >= column })
+	if len(r.open) >= MaxDepth {
+		return ErrTooDeep
+	}
+	parent := r.open[len(r.open)-1].node
+	parent.Children = append(parent.Children, node)
+	r.open = append(r.open, openNode{node, column})
+	return nil
+}
+
+func (r *textReader) setOfNode(n *Node, key, value string) {
+	switch key {
+	case "Filter":
+		n.Filter = value
+	case "Index Cond":
+		n.IndexCond = value
+	case "Recheck Cond":
+		n.RecheckCond = value
+	case "TID Cond":
+		n.TIDCond = value
+	case "Hash Cond":
+		n.HashCond = value
+	case "Merge Cond":
+		n.MergeCond = value
+	case "Join Filter":
+		n.JoinFilter = value
+	case "One-Time Filter":
+		n.OneTimeFilter = value
+	case "Run Condition":
+		n.RunCondition = value
+	case "Order By":
+		n.OrderBy = value
+	case "Subplans Removed":
+		n.SubplansRemoved = int(leadingNumber(value))
+	case "Heap Blocks":
+		// The workers' lines follow the leader's, which JSON reports.
+		if _, lossy, found := strings.Cut(value, "lossy="); found && n.LossyBlocks == 0 {
+			n.LossyBlocks = leadingNumber(lossy)
+		}
+	case "Group Key", "Hash Key":
+		// JSON lists the keys of grouping sets apart, so they are no GroupKey.
+		r.groupingSets = r.groupingSets || key == "Hash Key" || value == "()" || n.GroupKey != nil
+		n.GroupKey = splitList(value)
+		if r.groupingSets {
+			n.GroupKey = nil
+		}
+	case "Sort Key":
+		if !r.groupingSets && n.Type != "Aggregate" {
+			n.SortKey = splitList(value)
+		}
+	case "Output":
+		n.Output = splitList(value)
+	case "Inner Unique":
+		n.InnerUnique = value == "true"
+	case "Workers Planned":
+		n.WorkersPlanned = int(leadingNumber(value))
+	case "Workers Launched":
+		n.WorkersLaunched = int(leadingNumber(value))
+	case "Rows Removed by Filter":
+		n.Removed = leadingNumber(value)
+	case "Rows Removed by Join Filter":
+		n.RemovedByJoin = leadingNumber(value)
+	case "Rows Removed by Index Recheck":
+		n.RemovedRecheck = leadingNumber(value)
+	}
+}
+
+func (r *textReader) setOfPlan(key, value string) {
+	switch key {
+	case "Planning Time", "Planning time":
+		r.plan.PlanningMS = leadingNumber(value)
+	case "Execution Time", "Execution time":
+		r.plan.ExecutionMS = leadingNumber(value)
+	case "Query Identifier":
+		r.plan.QueryID, _ = strconv.ParseInt(value, 10, 64)
+	case "Functions":
+		// The workers' come first, and the sum over all of them last.
+		r.plan.JIT = &JIT{Functions: int(leadingNumber(value))}
+	case "Timing":
+		if _, total, found := strings.Cut(value, "Total "); found && r.plan.JIT != nil {
+			r.plan.JIT.Timing.TotalMS = leadingNumber(total)
+		}
+	}
+}
+
+// leadingNumber reads the 1.5 of "1.5 ms", or else 0.
+func leadingNumber(text string) float64 {
+	text, _, _ = strings.Cut(text, " ")
+	number, _ := strconv.ParseFloat(text, 64)
+	return number
+}
+
+// splitList splits expressions at the commas outside quotes and brackets.
+func splitList(text string) []string {
+	var items []string
+	var quote byte
+	var start, depth int
+	for i := range len(text) {
+		switch c := text[i]; {
+		case c == quote:
+			quote = 0
+		case quote != 0:
+		case c == '\'' || c == '"':
+			quote = c
+		case c == '(' || c == '[':
+			depth++
+		case c == ')' || c == ']':
+			depth--
+		case c == ',' && depth == 0:
+			items = append(items, strings.TrimSpace(text[start:i]))
+			start = i + 1
+		}
+	}
+	return append(items, strings.TrimSpace(text[start:]))
+}
+
+// relate works out the children's Relationship, which text shows only by their order.
+func relate(parent *Node) {
+	position := "Outer"
+	for _, child := range parent.Children {
+		switch {
+		case strings.HasPrefix(child.SubplanName, "SubPlan"):
+			child.Relationship = "SubPlan"
+		case child.SubplanName != "":
+			child.Relationship = "InitPlan"
+		case slices.Contains([]string{"Append", "Merge Append", "BitmapAnd", "BitmapOr"}, parent.Type):
+			child.Relationship = "Member"
+		case parent.Type == "Subquery Scan":
+			child.Relationship = "Subquery"
+		default:
+			child.Relationship = position
+			position = "Inner"
+		}
+	}
+}

@@ -1,0 +1,96 @@
+package plan
+
+import (
+	"errors"
+	"fmt"
+)
+
+const (
+	// MaxDepth bounds the nesting of a plan from a file. A join of n tables nests up to 2n deep.
+	MaxDepth = 500
+	// maxFigure is above every cost and row count: the planner clamps rows to 1e100,
+	// and a cost can be a product of them.
+	maxFigure = 1e250
+)
+
+// The ways in which a plan from a file can be unusable.
+var (
+	ErrIncomplete = errors.New("the plan is cut off")
+	ErrTooDeep    = fmt.Errorf("the plan is nested over %d deep", MaxDepth)
+)
+
+// fewestInputs is how many children, subplans aside, a node has at least.
+var fewestInputs = map[string]int{
+	"Nested Loop": 2, "Hash Join": 2, "Merge Join": 2, "Recursive Union": 2, "BitmapAnd": 2, "BitmapOr": 1,
+	"Aggregate": 1, "Group": 1, "WindowAgg": 1, "Unique": 1, "SetOp": 1, "Sort": 1, "Incremental Sort": 1,
+	"Hash": 1, "Limit": 1, "LockRows": 1, "Materialize": 1, "Memoize": 1, "Gather": 1, "Gather Merge": 1,
+	"ProjectSet": 1, "Subquery Scan": 1, "Bitmap Heap Scan": 1, "ModifyTable": 1,
+}
+
+// Validate checks a plan that did not come straight from a server: that it is whole,
+// bounded, and has figures that EXPLAIN could have printed.
+func (p *Plan) Validate() error {
+	err := ErrIncomplete
+	if p.Root != nil {
+		err = p.Root.validate(1, p.Analyzed())
+	}
+	if err == nil && !plausible(p.PlanningMS, p.ExecutionMS) {
+		err = errFigure
+	}
+	if err == nil && p.lacksEstimates() {
+		err = ErrNoEstimates
+	}
+	if err != nil {
+		return fmt.Errorf("read plan: %w", err)
+	}
+	return nil
+}
+
+var errFigure = errors.New("a figure is out of range")
+
+func (n *Node) validate(depth int, analyzed bool) error {
+	switch {
+	case n == nil || n.Type == "" || (n.Loops != nil) != analyzed:
+		return ErrIncomplete
+	case depth > MaxDepth:
+		return ErrTooDeep
+	case !plausible(n.StartupCost, n.Cost, n.Rows, n.ActualRows, n.StartupMS, n.TotalMS, n.Removed, n.RemovedByJoin, n.RemovedRecheck),
+		!plausible(float64(n.WorkersPlanned), float64(n.WorkersLaunched), float64(n.SubplansRemoved), n.LossyBlocks),
+		analyzed && !plausible(*n.Loops):
+		return errFigure
+	}
+	inputs := 0
+	for _, child := range n.Children {
+		if err := child.validate(depth+1, analyzed); err != nil {
+			return err
+		}
+		if child.SubplanName == "" {
+			inputs++
+		}
+	}
+	if inputs < fewestInputs[n.Type] {
+		return ErrIncomplete
+	}
+	return nil
+}
+
+// lacksEstimates finds COSTS OFF in JSON. The planner gives every scan a row at least.
+func (p *Plan) lacksEstimates() bool {
+	scans := false
+	for node := range p.Root.All() {
+		if node.Cost > 0 || node.Rows > 0 {
+			return false
+		}
+		scans = scans || (node.Relation != "" && node.Type != "ModifyTable")
+	}
+	return scans
+}
+
+func plausible(figures ...float64) bool {
+	for _, figure := range figures {
+		if !(figure >= 0 && figure <= maxFigure) {
+			return false
+		}
+	}
+	return true
+}

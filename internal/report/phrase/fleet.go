@@ -1,0 +1,36 @@
+package phrase
+
+import (
+	"fmt"
+
+	"github.com/pgfeedback/pgfeedback/observe"
+)
+
+// Fleet says how many relays are alive, and how far behind the learner is.
+func Fleet(f *observe.Fleet) string {
+	alive := 0
+	for _, relay := range f.Relays {
+		if relay.Alive {
+			alive++
+		}
+	}
+	text := fmt.Sprintf("Cluster %s has %s alive of %s.", f.Cluster, Count(alive, "relay"), Whole(len(f.Relays)))
+	if f.LagBatches == 0 {
+		text += " The learner has no lag."
+	} else {
+		text += fmt.Sprintf(" The learner's lag is %s (batches waiting: %s).", Millis(1000*f.LagSeconds), Whole(f.LagBatches))
+	}
+	if f.ExpiredBatches > 0 {
+		text += fmt.Sprintf(" Batches that expired unread: at least %s.", Whole(f.ExpiredBatches))
+	}
+	return text
+}
+
+// Relay says how one relay is doing.
+func Relay(r observe.Relay) string {
+	state := "alive"
+	if !r.Alive {
+		state = "gone since " + Moment(r.LastSeen)
+	}
+	return fmt.Sprintf("Relay %s: %s, %s, %s dropped.", r.Name, state, Count(r.Executions, "execution"), Whole(r.Dropped))
+}

@@ -1,0 +1,172 @@
+package render
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
+	"github.com/pgfeedback/pgfeedback/internal/report/reporttest"
+	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/parser"
+)
+
+var update = flag.Bool("update", false, "rewrite the golden files")
+
+func TestMain(m *testing.M) { pgtest.Main(m) }
+
+func TestGoldenReports(t *testing.T) {
+	report := reporttest.Sample("places")
+	for name, got := range map[string]string{"report.txt": Text(report, 80), "report.md": Markdown(report), "report.sql": SQL(report)} {
+		path := filepath.Join("testdata", name)
+		if *update {
+			if err := os.WriteFile(path, []byte(got), 0o644); err != nil {
+				t.Fatal(err)
+			}
+		}
+		if want, err := os.ReadFile(path); err != nil || got != string(want) {
+			t.Errorf("%s differs (%v):\n%s", name, err, got)
+		}
+	}
+}
+
+var hostileName = rapid.Map(rapid.SliceOfN(rapid.SampledFrom([]string{
+	"\n", "\r", "\x1b[2J", "\u202e", "```", "<img src=x>", "[a](b)", `"`, "'", `\`, "; DROP TABLE t; ", "--", "*/", " ", "表", "$$",
+}), 1, 4), func(parts []string) string { return "n" + strings.Join(parts, "") })
+
+func TestUsersTextStaysText(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		name, width := hostileName.Draw(t, "name"), rapid.IntRange(60, 110).Draw(t, "width")
+		report := reporttest.Sample(name)
+		text, markdown, script := Text(report, width), Markdown(report), SQL(report)
+		if all := text + markdown + script; safetext.Lines(all) != all {
+			t.Fatalf("an invisible character got through: %q", all)
+		}
+		for line := range strings.Lines(text) {
+			// A quoted name is never broken, so that it can be pasted.
+			if columns(line) > width+1 && !strings.Contains(line, `"n`) && !strings.Contains(line, `'n`) {
+				t.Fatalf("wider than %d: %q", width, line)
+			}
+		}
+		if prose := outsideFences(markdown); strings.Contains(prose, "<img") || strings.Contains(prose, "[a](") || !strings.Contains(prose, "## Traffic") {
+			t.Fatalf("markup got through:\n%s", markdown)
+		}
+		if got, want := tokens(script), tokens(strings.Join(report.Advice[0].SQL, ";")+";"); got != want {
+			t.Fatalf("the script runs %q, want %q", got, want)
+		}
+	})
+}
+
+func outsideFences(markdown string) (prose string) {
+	fence := ""
+	for line := range strings.Lines(markdown) {
+		switch {
+		case fence == "" && strings.HasPrefix(line, "```"):
+			fence = line[:strings.LastIndex(line, "`")+1]
+		case fence == "":
+			prose += line
+		case strings.HasPrefix(strings.TrimSpace(line), fence):
+			fence = ""
+		}
+	}
+	return prose
+}
+
+func tokens(sql string) (all string) {
+	scanner := sqlscan.New(sql, sqlscan.Options{})
+	for token := scanner.Next(); token.Kind != sqlscan.EOF; token = scanner.Next() {
+		all += scanner.Value(token) + "\x00"
+	}
+	return all
+}
+
+func TestTheServerReadsAStatementAsItsOriginal(t *testing.T) {
+	conn := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.AnyMajor)).Conn
+	const text = "a\n\x1b\u202e\\\"' 😀"
+	sql := Statement("SELECT " + parser.QuoteLiteral(text) + " AS " + parser.QuoteIdentifier(text) + ", $q$" + text + "$q$")
+	results, err := conn.PgConn().Exec(t.Context(), sql).ReadAll()
+	if err != nil {
+		t.Fatal(sql, err)
+	}
+	if got := results[0]; got.FieldDescriptions[0].Name != text || string(got.Rows[0][0]) != text || string(got.Rows[0][1]) != text {
+		t.Errorf("%s gave %q as %q", sql, got.Rows, got.FieldDescriptions[0].Name)
+	}
+}
+
+func TestAScriptForSeveralDatabasesConnectsToEach(t *testing.T) {
+	report := reporttest.Sample("one")
+	report.Advice = append(report.Advice[:1], reporttest.Sample(`host=x 'b' "c"`).Advice[0], reporttest.Sample("two\nlines").Advice[0])
+	script := SQL(report)
+	for _, want := range []string{`\connect -reuse-previous=on "dbname='one'"`, `\connect -reuse-previous=on "dbname='host=x \'b\' ""c""'"`, "with --database"} {
+		if !strings.Contains(script, want) || strings.Count(script, "\nANALYZE") != 2 {
+			t.Errorf("want %s and two fixes in:\n%s", want, script)
+		}
+	}
+}
+
+func TestWarningsComeBeforeTheSQLInEveryFormat(t *testing.T) {
+	report := reporttest.Sample("places")
+	for name, got := range map[string]string{"text": Text(report, 200), "markdown": Markdown(report), "sql": SQL(report)} {
+		parts := strings.Split(got, "CREATE STATISTICS")
+		if len(parts) < 2 {
+			t.Errorf("%s has no fix", name)
+		}
+		for _, before := range parts[:len(parts)-1] {
+			if !strings.Contains(before, "It takes a lock on places") || !strings.Contains(before, "makes an estimate worse") {
+				t.Errorf("%s: a fix follows without its warnings:\n%s", name, before)
+			}
+		}
+	}
+}
+
+func TestSetLocalHoldsForOneTransaction(t *testing.T) {
+	conn := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.AnyMajor)).Conn
+	const value = "a'; b\\"
+	lines := SetLocal(map[string]string{"enable_nestloop": "off", "work_mem": "64MB", "app.user": value})
+	const show = "SELECT concat_ws(' ', current_setting('enable_nestloop'), current_setting('work_mem'), current_setting('app.user'))"
+	conn.Run(lines[:len(lines)-2]...)
+	if got := pgtest.Value[string](conn, show); got != "off 64MB "+value {
+		t.Errorf("within %q: %q", lines, got)
+	}
+	conn.Run(lines[len(lines)-1])
+	if got := pgtest.Value[string](conn, show); !strings.HasPrefix(got, "on ") {
+		t.Errorf("afterwards: %q", got)
+	}
+}
+
+func TestACompactPlanKeepsTheBlamedNodeAndAccountsForTheRest(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		nodes := []*advisor.PlanNode{{Label: "node"}}
+		for range rapid.IntRange(0, 60).Draw(t, "size") {
+			parent := nodes[rapid.IntRange(0, len(nodes)-1).Draw(t, "parent")]
+			child := &advisor.PlanNode{Label: "node", MS: new(rapid.Float64Range(0, 1e4).Draw(t, "ms"))}
+			parent.Children = append(parent.Children, child)
+			nodes = append(nodes, child)
+		}
+		blamed := nodes[rapid.IntRange(0, len(nodes)-1).Draw(t, "blamed")]
+		blamed.Blamed = true
+		blamed.Label = "guilty"
+		table := planTable("Plan", nodes[0], 78, textPlanNodes)
+		accounted := 0
+		for _, line := range strings.Split(table, "\n")[1:] {
+			count := 1
+			if _, hidden, isSummary := strings.Cut(line, "("); isSummary {
+				_, _ = fmt.Sscan(hidden, &count)
+			}
+			accounted += count
+			if columns(line) > 78 || strings.HasPrefix(line, ">") != strings.Contains(line, "guilty") {
+				t.Fatalf("%q in\n%s", line, table)
+			}
+		}
+		if accounted != len(nodes) || !strings.Contains(table, "guilty") {
+			t.Fatalf("%d of %d nodes in\n%s", accounted, len(nodes), table)
+		}
+	})
+}

@@ -1,0 +1,2 @@
+// Package compat checks that what was released keeps working.
+package compat
