@@ -65,23 +65,6 @@ func (l *logins) of(login string) *pgconn.Config {
 	return l.roles[login]
 }
 
-// hosts splits a configuration into one for each of its hosts.
-func hosts(config *pgconn.Config) (each []*pgconn.Config) {
-	for _, attempt := range attempts(config) {
-		if n := len(each); n > 0 && each[n-1].Host == attempt.Host && each[n-1].Port == attempt.Port {
-			each[n-1].Fallbacks = append(each[n-1].Fallbacks, attempt)
-			continue
-		}
-		one := config.Copy()
-		one.Host = attempt.Host
-		one.Port = attempt.Port
-		one.TLSConfig = attempt.TLSConfig
-		one.Fallbacks = nil
-		each = append(each, one)
-	}
-	return each
-}
-
 // dial connects to a database. Of several hosts it takes the primary, or any if there is
 // none, unless target_session_attrs says otherwise.
 func (c *Cluster) dial(ctx context.Context, template *pgconn.Config, database string) (*link, error) {
@@ -93,7 +76,7 @@ func (c *Cluster) dial(ctx context.Context, template *pgconn.Config, database st
 		return &pgconn.CancelRequestContextWatcherHandler{Conn: conn, DeadlineDelay: cancelPatience}
 	}
 	var err error
-	if each := hosts(config); len(each) > 1 && config.ValidateConnect == nil {
+	if each := SplitHosts(config); len(each) > 1 && config.ValidateConnect == nil {
 		l.conn, l.wantsPrimary, err = c.dialPrimary(ctx, each)
 	} else {
 		l.conn, err = pgconn.ConnectConfig(ctx, config)

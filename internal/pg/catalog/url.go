@@ -82,6 +82,26 @@ func attempts(config *pgconn.Config) []*pgconn.FallbackConfig {
 	return append([]*pgconn.FallbackConfig{{Host: config.Host, Port: config.Port, TLSConfig: config.TLSConfig}}, config.Fallbacks...)
 }
 
+// SplitHosts returns a configuration for each host, in their order. A host that is
+// listed twice counts once.
+func SplitHosts(config *pgconn.Config) []*pgconn.Config {
+	var each []*pgconn.Config
+	for _, attempt := range attempts(config) {
+		i := slices.IndexFunc(each, func(c *pgconn.Config) bool { return c.Host == attempt.Host && c.Port == attempt.Port })
+		if i >= 0 {
+			each[i].Fallbacks = append(each[i].Fallbacks, attempt) // with or without TLS
+			continue
+		}
+		one := config.Copy()
+		one.Host = attempt.Host
+		one.Port = attempt.Port
+		one.TLSConfig = attempt.TLSConfig
+		one.Fallbacks = nil
+		each = append(each, one)
+	}
+	return each
+}
+
 // ParseURL reads a connection string as libpq does, or says which keyword it cannot
 // honour. Its error never repeats the string.
 func ParseURL(url string) (*pgx.ConnConfig, error) {

@@ -2,6 +2,8 @@ package catalog
 
 import (
 	"errors"
+	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -32,5 +34,21 @@ func TestALoginThatFailsCostsOnlyItsOwnStatements(t *testing.T) {
 	results := must(cluster.Database(s.Name).Do(t.Context(), vet.Select(vet.Client{User: app.Name}, "SELECT 1"), vet.Select(vet.Client{}, "SELECT 1")))(t)
 	if failed, ok := errors.AsType[*LoginError](results[0].Err); !ok || failed.Role != app.Name || results[1].Err != nil {
 		t.Errorf("got %+v", results)
+	}
+}
+
+func TestEachHostKeepsItsOwnAttempts(t *testing.T) {
+	parsed := must(ParseURL("host=a,b,a,a port=1,1,1,2 user=u sslmode=prefer"))(t)
+	var got []string
+	for _, config := range SplitHosts(&parsed.Config) {
+		var tried []string
+		for _, attempt := range attempts(config) {
+			tried = append(tried, fmt.Sprintf("%s:%d %t", attempt.Host, attempt.Port, attempt.TLSConfig != nil))
+		}
+		got = append(got, strings.Join(tried, ", "))
+	}
+	want := []string{"a:1 true, a:1 false, a:1 true, a:1 false", "b:1 true, b:1 false", "a:2 true, a:2 false"}
+	if !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
 	}
 }

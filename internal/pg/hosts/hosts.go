@@ -74,18 +74,8 @@ func split(url string) ([]host, error) {
 		return nil, err
 	}
 	var all []host
-	first := &pgconn.FallbackConfig{Host: parsed.Host, Port: parsed.Port, TLSConfig: parsed.TLSConfig}
-	for _, target := range append([]*pgconn.FallbackConfig{first}, parsed.Fallbacks...) {
-		_, address := pgconn.NetworkAddress(target.Host, target.Port)
-		if i := slices.IndexFunc(all, func(h host) bool { return h.address == address }); i >= 0 {
-			all[i].config.Fallbacks = append(all[i].config.Fallbacks, target) // with or without TLS
-			continue
-		}
-		config := parsed.Config.Copy()
-		config.Host = target.Host
-		config.Port = target.Port
-		config.TLSConfig = target.TLSConfig
-		config.Fallbacks = nil
+	for _, config := range catalog.SplitHosts(&parsed.Config) {
+		_, address := pgconn.NetworkAddress(config.Host, config.Port)
 		config.ValidateConnect = nil
 		databases := &rotation{names: slices.Compact([]string{maintenanceDatabase, parsed.Database})}
 		all = append(all, host{address: address, config: config, validate: parsed.ValidateConnect, databases: databases})
