@@ -57,6 +57,7 @@ func Open(observer *observe.Observer, opts Options) (*Advisor, error) {
 	if err := opts.Validate(); err != nil {
 		return nil, err
 	}
+	opts = opts.withReplayDefaults()
 	a := &Advisor{opts: opts, observer: observer, ledger: newLedger(opts), verifying: make(chan struct{}, 1), stopped: make(chan struct{})}
 	if err := a.load(); err != nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package advisor
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
 	"time"
@@ -52,6 +53,14 @@ func (o Options) Validate() error {
 		return errors.New("a logger is needed")
 	}
 	return nil
+}
+
+func (o Options) withReplayDefaults() Options {
+	defaults := DefaultOptions()
+	o.ReplayQueries = cmp.Or(o.ReplayQueries, defaults.ReplayQueries)
+	o.ReplayTimeout = cmp.Or(o.ReplayTimeout, defaults.ReplayTimeout)
+	o.ReplayTotalTimeout = cmp.Or(o.ReplayTotalTimeout, defaults.ReplayTotalTimeout)
+	return o
 }
 
 func (o Options) threshold() judge.Threshold {

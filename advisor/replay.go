@@ -1,7 +1,6 @@
 package advisor
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,10 +30,9 @@ func (a *Advisor) replayAndTime(ctx context.Context, request Request) error {
 	if err := a.checkSandbox(ctx); err != nil {
 		return err
 	}
-	total := cmp.Or(a.opts.ReplayTotalTimeout, DefaultOptions().ReplayTotalTimeout)
-	limited, cancel := context.WithTimeout(ctx, total)
+	limited, cancel := context.WithTimeout(ctx, a.opts.ReplayTotalTimeout)
 	defer cancel()
-	if err := a.replay(limited, request, total/2); err != nil && (ctx.Err() != nil || limited.Err() == nil) {
+	if err := a.replay(limited, request, a.opts.ReplayTotalTimeout/2); err != nil && (ctx.Err() != nil || limited.Err() == nil) {
 		return err
 	}
 	a.inspectUnreplayed(limited, request)
@@ -89,7 +87,7 @@ func (a *Advisor) toReplay(request Request) []*record {
 	if ran < 0 {
 		ran = len(records)
 	}
-	limit := cmp.Or(a.opts.ReplayQueries, DefaultOptions().ReplayQueries)
+	limit := a.opts.ReplayQueries
 	if ran > limit {
 		request.progress(fmt.Sprintf("leaving out the %d cheapest of %d queries; a higher advisor.replay_queries takes them in", ran-limit, ran))
 	}
@@ -151,7 +149,7 @@ func (rd *round) replay(ctx context.Context, snapshot *record, o *observe.Observ
 
 // run runs an execution under EXPLAIN ANALYZE or, if that takes too long, its nodes one by one.
 func (rd *round) run(ctx context.Context, o *observe.Observation) (*diagnose.Assessment, error) {
-	timeout := cmp.Or(rd.opts.ReplayTimeout, DefaultOptions().ReplayTimeout)
+	timeout := rd.opts.ReplayTimeout
 	statement, p, err := rd.explain(ctx, o, probe.ExplainOptions{Analyze: true, Timeout: timeout})
 	if catalog.TookTooLong(err) && ctx.Err() == nil {
 		return rd.countNodes(ctx, o, timeout)

@@ -120,6 +120,18 @@ func TestAQueryThatIsLeftOutInheritsFromAReplayedOne(t *testing.T) {
 	}
 }
 
+func TestAReplayWithoutBoundsHasTheDefaultOnes(t *testing.T) {
+	d := start(t, pairs)
+	d.opts.ReplayQueries = 0
+	d.opts.ReplayTimeout = 0
+	d.opts.ReplayTotalTimeout = 0
+	d.restart()
+	d.run("SELECT sum(id) FROM pairs WHERE c = 3")
+	if q := queryOf(t, d.report(replay), "SELECT sum"); q.Status != advisor.StatusOK {
+		t.Errorf("got %s", show(q))
+	}
+}
+
 func TestASuspicionThatAReplayRefutesLeavesNoTrace(t *testing.T) {
 	d := start(t, pairs)
 	d.run(pairSum, "SELECT count(*) FROM pairs WHERE a = 7 AND b = 7")

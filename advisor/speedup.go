@@ -31,7 +31,7 @@ const (
 func (rd *round) newTimer(ctx context.Context, progress func(string)) (timer *timing.Timer, err error) {
 	timer = &timing.Timer{
 		Observer: rd.observer, Facts: rd.examiner.Facts, Since: rd.examiner.Since, CopyRows: rd.opts.SampleRows,
-		Timeout: cmp.Or(rd.opts.ReplayTimeout, DefaultOptions().ReplayTimeout), Progress: progress,
+		Timeout: rd.opts.ReplayTimeout, Progress: progress,
 		HideValues: rd.observer.Mask() != nil,
 	}
 	if rd.opts.Sandbox == "" {
@@ -76,7 +76,7 @@ func (a *Advisor) checkSandbox(ctx context.Context) error {
 func (rd *round) timeAll(ctx context.Context, timer *timing.Timer, verifier *verify.Verifier, inquiries []*inquiry) {
 	inquiries = slices.DeleteFunc(inquiries, func(q *inquiry) bool { return q.verdict.Fixed || len(q.record.timedSamples()) == 0 })
 	slices.SortStableFunc(inquiries, func(a, b *inquiry) int { return cmp.Compare(b.record.Total.MS, a.record.Total.MS) })
-	inquiries = inquiries[:min(len(inquiries), cmp.Or(rd.opts.ReplayQueries, DefaultOptions().ReplayQueries))]
+	inquiries = inquiries[:min(len(inquiries), rd.opts.ReplayQueries)]
 	costliest := rd.costliestSamples()
 	end, limited := ctx.Deadline()
 	if !limited {
