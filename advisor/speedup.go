@@ -206,6 +206,8 @@ func (rd *round) timedVerdict(ctx context.Context, verifier *verify.Verifier, q 
 		faster = nil
 	case faster == nil && result.Refused:
 		v.setFix(Fix{Summary: refusedSummary})
+	case result.Slower:
+		v.setFix(slowerFix(subject.Advised))
 	case faster == nil || (len(faster.Fix) > 0 && faster.Fix.Same(subject.Advised)):
 	case len(faster.Fix) > 0:
 		v = rd.verdictFor(ctx, verifier, q, faster.Candidate)
@@ -278,6 +280,14 @@ func (rd *round) verdictFor(ctx context.Context, verifier *verify.Verifier, q *i
 	v := verdictAfter(outcome, q.record.Database)
 	v.Bounds = cmp.Or(v.Bounds, q.verdict.Bounds)
 	return v
+}
+
+func slowerFix(dropped remedy.Fix) Fix {
+	fix := Fix{Summary: "No statistic helps: with a better estimate the planner picks a slower plan"}
+	if dropped.Refreshes() {
+		fix.Note = "Expect that plan after the next ANALYZE, and replay the query again then."
+	}
+	return fix
 }
 
 func pinnedFix(faster *timing.Faster) Fix {

@@ -74,6 +74,26 @@ func TestAFixThatChangesNoPlanSaysSo(t *testing.T) {
 	}
 }
 
+// Once the planner knows of the new project, it looks for its newest run among all the others.
+func TestAFixThatSlowsItsOwnQueryDownIsDropped(t *testing.T) {
+	d := start(t, `CREATE TABLE runs AS SELECT i AS id, i % 5 AS project, repeat(md5(i::text), 8) AS log FROM generate_series(1, 25000) i;
+		ALTER TABLE runs ADD PRIMARY KEY (id); CREATE INDEX ON runs (project); ANALYZE runs;
+		INSERT INTO runs SELECT -i, 9, '' FROM generate_series(1, 400) i`)
+	d.run("SELECT id FROM runs WHERE log !~* 'error|fatal' AND project = 9 ORDER BY id DESC LIMIT 1")
+	report := d.report(timedReplay)
+	if len(report.Findings) != 1 {
+		t.Fatalf("got %s", show(report))
+	}
+	fix := report.Findings[0].Fix
+	if len(report.Advice) > 0 || len(fix.SQL) > 0 || fix.Verified || !strings.Contains(fix.Measured, "was dropped") || !strings.Contains(fix.Note, "next ANALYZE") {
+		t.Errorf("got %s", show(fix))
+	}
+	d.restart()
+	if again := d.report(advisor.Request{Verify: true}); len(again.Advice) > 0 {
+		t.Errorf("it came back: %s", show(again.Advice))
+	}
+}
+
 func TestAFixForALargeTableSaysWhatWasNotMeasured(t *testing.T) {
 	d := start(t, newcomer)
 	d.opts.SampleRows = 2000

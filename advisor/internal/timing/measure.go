@@ -38,8 +38,10 @@ type measurement struct {
 	plan              *plan.Plan
 	// samePlan says that none of the query's executions got another plan.
 	samePlan bool
-	harms    []Harm
-	savedMS  float64
+	// slower says that the target got another plan, and is among the harms.
+	slower  bool
+	harms   []Harm
+	savedMS float64
 	// rounds is of the target; values and others count the executions that were timed.
 	rounds, values, others int
 }
@@ -306,7 +308,10 @@ func (s *search) sumUp(c *change, all []*series) *measurement {
 	target := all[0]
 	after := slowestPlan(target.after)
 	m := &measurement{samePlan: true, rounds: len(target.after), afterMS: after.ms, plan: after.plan}
-	m.beforeMS = fastest(append(slices.Clone(target.before), s.before)).ms
+	m.beforeMS = s.before.ms
+	if target.replans {
+		m.beforeMS = fastest(append(slices.Clone(target.before), s.before)).ms
+	}
 	allowance := 0.0
 	if mayGoParallel(c, after.plan) {
 		allowance = workerStartMS
@@ -345,6 +350,7 @@ func (m *measurement) take(one *series, isTarget bool) {
 			harm.Query = one.Query
 		}
 		m.harms = append(m.harms, harm)
+		m.slower = m.slower || (isTarget && one.replans)
 		m.savedMS -= one.Calls * (afterMS - beforeMS)
 	case one.own && one.replans && clearlyFaster(beforeMS, afterMS):
 		// A statement from a file has no recorded time, and stands for one execution.

@@ -343,10 +343,18 @@ func (s *search) judgeAdvised(ctx context.Context, result *Result) {
 		m, err = s.measure(ctx, &c)
 	}
 	result.Refused = refused(err)
-	if err == nil {
-		result.SamePlan = m.samePlan
-		result.Harms = m.harms
-	} else if !result.Refused {
-		s.noteUntried(err)
+	if err != nil {
+		if !result.Refused {
+			s.noteUntried(err)
+		}
+		return
 	}
+	s.before.ms = m.beforeMS // the best of more runs
+	if m.slower && m.savedMS < 0 {
+		result.Slower = true
+		s.gap(describeSlower(s.Advised, m))
+		return
+	}
+	result.SamePlan = m.samePlan
+	result.Harms = m.harms
 }

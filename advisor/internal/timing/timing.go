@@ -75,6 +75,8 @@ type Result struct {
 	Harms []Harm
 	// Refused says that the server will not have the advised fix, and Untimed that it could not be tried.
 	Refused, Untimed bool
+	// Slower says that the advised fix slows down the very execution that it is for, and gains less elsewhere.
+	Slower bool
 	// Measured says in words what was timed and on what, and what was not.
 	Measured string
 	// QueryID is the server's identifier for the statement, or 0.

@@ -5,6 +5,8 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize/english"
+
+	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
 )
 
 // spellMS gives a time two or three digits.
@@ -47,6 +49,11 @@ func (c *contender) describeDropped() string {
 	sentence := fmt.Sprintf("One change (%s) gave %s → %s, and was dropped because the rest of the recorded traffic would lose more.",
 		name, spellMS(m.beforeMS), spellMS(m.afterMS))
 	return sentence + " " + m.harms[0].Warning()
+}
+
+// describeSlower names a fix for the estimate that does the opposite of what a DBA wants.
+func describeSlower(fix remedy.Fix, m *measurement) string {
+	return fmt.Sprintf("The fix for the estimate (%s) was dropped: %s → %s, measured.", fix.Summary(), spellMS(m.beforeMS), spellMS(m.afterMS))
 }
 
 // describe says how a speed-up was measured.
