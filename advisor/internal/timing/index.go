@@ -19,6 +19,8 @@ const (
 	// maxWasteful bounds the scans for which an index is tried, and maxKeys its columns.
 	maxWasteful = 2
 	maxKeys     = 5
+	// maxArms bounds the indexes that are tried for the arms of a scan's ORs.
+	maxArms = 3
 	// A value that is expected in commonFraction of the rows may get an index of its own.
 	commonFraction = 0.002
 )
@@ -41,8 +43,9 @@ func (s *search) indexes() iter.Seq[remedy.Step] {
 	tree := plan.Link(s.shown())
 	return func(yield func(remedy.Step) bool) {
 		for _, w := range s.wastefulScans() {
-			own := s.indexesFor(w.table, tree, w.scan)
-			for _, step := range slices.Concat(s.advisedFor(w.table, w.scan), own) {
+			member := memberOf(w.scan, w.table)
+			own := s.indexesFor(w.table, member, w.scan.Comparisons(), orderOf(member, tree, w.scan))
+			for _, step := range slices.Concat(s.advisedFor(w.table, w.scan), own, s.indexesForArms(w.table, w.scan)) {
 				if !yield(step) {
 					return
 				}
@@ -108,10 +111,10 @@ func (s *search) advisedFor(table *facts.Table, scan *plan.Node) (steps []remedy
 
 // indexesFor puts the equalities first. After them a B-tree serves either the order or one more
 // condition, so both are offered. A test for NULL would spoil the order as a key, and is the predicate.
-func (s *search) indexesFor(table *facts.Table, tree *plan.Tree, scan *plan.Node) (steps []remedy.Step) {
+func (s *search) indexesFor(table *facts.Table, member *facts.Member, comparisons []plan.Comparison, order []string) (steps []remedy.Step) {
 	keys := map[plan.Test][]string{}
 	var predicates []string
-	for _, c := range scan.Comparisons() {
+	for _, c := range comparisons {
 		key := c.SQL
 		if c.Column == "" {
 			key = "(" + key + ")"
@@ -124,7 +127,6 @@ func (s *search) indexesFor(table *facts.Table, tree *plan.Tree, scan *plan.Node
 			predicates = append(predicates, key+" IS NOT NULL")
 		}
 	}
-	member := memberOf(scan, table)
 	offer := func(method string, sql []string) {
 		step := remedy.Step{Verb: remedy.Index, Table: table, Method: method, Predicate: strings.Join(predicates, " AND ")}
 		for _, key := range sql {
@@ -137,7 +139,7 @@ func (s *search) indexesFor(table *facts.Table, tree *plan.Tree, scan *plan.Node
 			steps = append(steps, step)
 		}
 	}
-	if order := orderOf(member, tree, scan); len(order) > 0 {
+	if len(order) > 0 {
 		offer("", slices.Concat(keys[plan.Equality], order))
 	}
 	narrowing := slices.Concat(keys[plan.Equality], keys[plan.List], keys[plan.Range][:min(len(keys[plan.Range]), 1)])
@@ -149,6 +151,16 @@ func (s *search) indexesFor(table *facts.Table, tree *plan.Tree, scan *plan.Node
 		offer("gin", contained[:1])
 	}
 	return steps
+}
+
+// indexesForArms are for an OR, which reads the whole table if one of its arms lacks an index.
+func (s *search) indexesForArms(table *facts.Table, scan *plan.Node) (steps []remedy.Step) {
+	for _, arms := range scan.Disjunctions() {
+		for _, arm := range arms {
+			steps = remedy.Fix(steps).With(s.indexesFor(table, memberOf(scan, table), arm, nil))
+		}
+	}
+	return steps[:min(len(steps), maxArms)]
 }
 
 // orderOf is the order in which a LIMIT wants a scan's rows: that of the sort above it, or else of the index that it walks.

@@ -156,6 +156,18 @@ func TestAWastefulScanGetsOneIndex(t *testing.T) {
 	}
 }
 
+func TestAnOrGetsAnIndexForTheArmThatLacksOne(t *testing.T) {
+	b := start(t, `CREATE TABLE people AS SELECT i AS id, 'user' || i AS login, 'User' || i || '@example.com' AS email FROM generate_series(1, 40000) i;
+		CREATE INDEX ON people (login); ANALYZE people`)
+	const signIn = "SELECT id FROM people WHERE login = 'user7' OR lower(email) = 'user7'"
+	b.app.Run(signIn)
+	result := b.want("<CREATE INDEX CONCURRENTLY", "lower(email)")
+	b.apply(result)
+	if !b.plans(signIn, "BitmapOr") {
+		t.Errorf("the indexes are not combined after %s", advice(result))
+	}
+}
+
 func TestWhereNoSQLHelpsThePlanIsPinned(t *testing.T) {
 	b := start(t, unplannable)
 	b.app.Run(unplannableQuery)

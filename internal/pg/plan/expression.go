@@ -96,24 +96,29 @@ func (e expression) bare() expression {
 // conjuncts splits conditions at their outermost ANDs.
 func conjuncts(conditions ...string) (terms []expression) {
 	for _, sql := range conditions {
-		whole := scan(sql)
-		inside := whole.bare()
-		depth, start := 0, 0
-		for i, token := range inside {
-			depth += nesting(token)
-			if depth == 0 && token.Is("and") {
-				terms = append(terms, inside[start:i])
-				start = i + 1
-			}
-		}
-		switch {
-		case start > 0:
-			terms = append(terms, inside[start:])
-		case len(whole) > 0:
-			terms = append(terms, whole)
-		}
+		terms = append(terms, scan(sql).operands("and")...)
 	}
 	return terms
+}
+
+// operands splits an expression at the outermost uses of a keyword. Without any it is its own operand.
+func (e expression) operands(keyword string) (terms []expression) {
+	inside := e.bare()
+	depth, start := 0, 0
+	for i, token := range inside {
+		depth += nesting(token)
+		if depth == 0 && token.Is(keyword) {
+			terms = append(terms, inside[start:i])
+			start = i + 1
+		}
+	}
+	switch {
+	case start > 0:
+		return append(terms, inside[start:])
+	case len(e) > 0:
+		return []expression{e}
+	}
+	return nil
 }
 
 // isName tells a name from a keyword.

@@ -45,8 +45,29 @@ var operatorTests = map[string]Test{
 }
 
 // Comparisons reads the ANDed conditions of a scan in a VERBOSE plan.
-func (n *Node) Comparisons() (found []Comparison) {
-	for _, conjunct := range conjuncts(n.IndexCond, n.RecheckCond, n.Filter) {
+func (n *Node) Comparisons() []Comparison {
+	return n.comparisonsIn(conjuncts(n.IndexCond, n.RecheckCond, n.Filter))
+}
+
+// Disjunction has the ANDed comparisons of each arm of an OR.
+type Disjunction [][]Comparison
+
+// Disjunctions reads the ORs among the ANDed conditions of a scan's filter.
+func (n *Node) Disjunctions() (found []Disjunction) {
+	for _, conjunct := range conjuncts(n.Filter) {
+		var arms Disjunction
+		for _, arm := range conjunct.operands("or") {
+			arms = append(arms, n.comparisonsIn(arm.operands("and")))
+		}
+		if len(arms) > 1 {
+			found = append(found, arms)
+		}
+	}
+	return found
+}
+
+func (n *Node) comparisonsIn(conditions []expression) (found []Comparison) {
+	for _, conjunct := range conditions {
 		if c, ok := conjunct.bare().comparisonOf(n.Alias); ok && !slices.Contains(found, c) {
 			found = append(found, c)
 		}

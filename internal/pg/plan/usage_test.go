@@ -21,6 +21,19 @@ func TestComparisonsAreReadFromAScansConditions(t *testing.T) {
 	}
 }
 
+func TestTheArmsOfAnOrAreReadOneByOne(t *testing.T) {
+	for filter, want := range map[string]string{
+		`((t.a = 1) OR (t.b = 2))`:                                       `[[[{{a a} 0 false 1}] [{{b b} 0 false 2}]]]`,
+		`((t.c > 0) AND (((t.a = 1) AND t.done) OR (hashed SubPlan 1)))`: `[[[{{a a} 0 false 1} {{done done} 0 false }] []]]`,
+		`((t.a = 1) AND (t.b = 'x or y'::text))`:                         `[]`,
+		`(NOT ((t.a = 1) OR (t.b = 2)))`:                                 `[]`,
+	} {
+		if got := fmt.Sprint((&Node{Alias: "t", Filter: filter}).Disjunctions()); got != want {
+			t.Errorf("%s: got %s, want %s", filter, got, want)
+		}
+	}
+}
+
 func TestAScansOrderEndsAtAnotherTablesKey(t *testing.T) {
 	scan := &Node{Type: "Seq Scan", Relation: "t", Alias: "t"}
 	tree := Link(&Plan{Root: &Node{Type: "Sort", SortKey: []string{"t.at DESC NULLS LAST", "t.id", "u.id", "t.x"}, Children: []*Node{scan}}})
