@@ -147,7 +147,7 @@ func (r *reading) culprit(ctx context.Context) *culprit {
 			}
 		}
 		if len(blames) == 0 || r.tree.Work(ordered.Limit) >= 2*blames[0].Harm {
-			return &culprit{Blame: plan.Blame{Node: ordered.Scan, Added: ordered.Factor()}, ordered: ordered, byOrder: true}
+			return &culprit{Blame: plan.Blame{Node: ordered.Scan, Added: ordered.Factor(), Evident: ordered.Scan}, ordered: ordered, byOrder: true}
 		}
 	}
 	if len(blames) == 0 {

@@ -315,3 +315,17 @@ func TestAGuessOfTheModelIsCalledOne(t *testing.T) {
 	d := diagnosis(t, b.examiner(), b.assess(t, b.run(t, "SELECT count(*) FROM meters WHERE at BETWEEN 21 AND 133 AND kind = 1"), false))
 	planted{cause: diagnose.Stale, fix: "ANALYZE", evidence: "where there are about "}.check(t, d)
 }
+
+// The inner side of a merge join has no count of its own, since it may be read more than once.
+func TestAnOrderedScanIsBlamedWithoutACount(t *testing.T) {
+	b := start(t, pgtest.AnyMajor, `CREATE TABLE orders AS SELECT i AS id, i / 100 AS shop FROM generate_series(1, 10000) i;
+		CREATE TABLE lines AS SELECT 1 + i / 2 AS order_id, i AS price FROM generate_series(1, 20000) i;
+		CREATE INDEX ON orders (id); CREATE INDEX ON lines (order_id); ANALYZE orders, lines`)
+	b.app.Run("SET enable_hashjoin = off", "SET enable_nestloop = off", "SET enable_sort = off")
+	o := b.run(t, "SELECT price FROM orders JOIN lines ON order_id = id WHERE shop IN (90, 91, 92, 93, 94, 95) ORDER BY id LIMIT 5")
+	a := b.assess(t, o, true)
+	if _, counted := a.Counts[a.Blamed]; counted {
+		t.Fatalf("the longest scan is not the inner one:\n%s", show(a))
+	}
+	planted{cause: diagnose.OrderedScan, blame: "lines"}.check(t, diagnosis(t, b.examiner(), a))
+}
