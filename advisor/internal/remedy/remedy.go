@@ -85,7 +85,7 @@ func (s Step) family() string {
 	for _, e := range s.Terms() {
 		texts = append(texts, e.SQL)
 	}
-	return fmt.Sprintf("%d %d %t %q %q %q", s.Table.OID, s.Verb, s.Whole && s.Table.Children, s.Columns, texts, s.Kinds) + s.Predicate
+	return fmt.Sprintf("%d %d %t %q %q %q", s.Table.OID, s.Verb, s.Whole && s.Table.Children, s.Columns, texts, s.Kinds) + s.Method + s.Predicate
 }
 
 // Terms are all of the step's SQL that comes from a client's statement.

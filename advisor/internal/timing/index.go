@@ -101,12 +101,25 @@ func (s *search) wastefulScans() (scans []wasteful) {
 // They go first, so that a table does not get two where one will do.
 func (s *search) advisedFor(table *facts.Table, scan *plan.Node) (steps []remedy.Step) {
 	for _, step := range s.advisedIndexes {
-		leads := func(c plan.Comparison) bool { return step.Keys[0].SQL == c.SQL || step.Keys[0].SQL == "("+c.SQL+")" }
+		leads := func(c plan.Comparison) bool { return step.Keys[0].SQL == keyFor(c) }
 		if step.Table == table && slices.ContainsFunc(scan.Comparisons(), leads) {
 			steps = append(steps, step)
 		}
 	}
 	return steps
+}
+
+// keyFor spells the key of an index that serves a comparison.
+func keyFor(c plan.Comparison) string {
+	key := c.SQL
+	if c.Column == "" {
+		key = "(" + key + ")"
+	}
+	if c.Test == plan.Prefix {
+		// The default operator class serves LIKE only in the C collation.
+		key += " text_pattern_ops"
+	}
+	return key
 }
 
 // indexesFor puts the equalities first. After them a B-tree serves either the order or one more
@@ -115,10 +128,7 @@ func (s *search) indexesFor(table *facts.Table, member *facts.Member, comparison
 	keys := map[plan.Test][]string{}
 	var predicates []string
 	for _, c := range comparisons {
-		key := c.SQL
-		if c.Column == "" {
-			key = "(" + key + ")"
-		}
+		key := keyFor(c)
 		keys[c.Test] = append(keys[c.Test], key)
 		switch {
 		case c.Test == plan.Null && c.Column != "":
@@ -147,6 +157,9 @@ func (s *search) indexesFor(table *facts.Table, member *facts.Member, comparison
 		narrowing = slices.Concat(keys[plan.Null], keys[plan.NotNull])
 	}
 	offer("", narrowing)
+	if prefixed := keys[plan.Prefix]; len(prefixed) > 0 {
+		offer("", slices.Concat(keys[plan.Equality], prefixed[:1]))
+	}
 	if contained := keys[plan.Containment]; len(contained) > 0 {
 		offer("gin", contained[:1])
 	}

@@ -168,6 +168,17 @@ func TestAnOrGetsAnIndexForTheArmThatLacksOne(t *testing.T) {
 	}
 }
 
+func TestAPrefixSearchGetsAnIndexThatServesLike(t *testing.T) {
+	b := start(t, `CREATE TABLE people AS SELECT i AS id, md5(i::text)::varchar(40) AS login FROM generate_series(1, 40000) i; ANALYZE people`)
+	const startsWith = "SELECT id FROM people WHERE upper(login::text) LIKE upper('c4ca%')"
+	b.app.Run(startsWith)
+	result := b.want("<CREATE INDEX CONCURRENTLY", "text_pattern_ops")
+	b.apply(result)
+	if !b.plans(startsWith, "~>=~") {
+		t.Errorf("the prefix bounds no index scan after %s", advice(result))
+	}
+}
+
 func TestWhereNoSQLHelpsThePlanIsPinned(t *testing.T) {
 	b := start(t, unplannable)
 	b.app.Run(unplannableQuery)

@@ -21,6 +21,8 @@ const (
 	NotNull
 	// Containment is @>, && or ?, which GIN serves.
 	Containment
+	// Prefix is LIKE with a pattern that begins with plain text.
+	Prefix
 	OtherTest
 )
 
@@ -114,7 +116,15 @@ func (e expression) operation(at int, alias string) (Comparison, bool) {
 	if other.at(0).IsLiteral() && (len(other) == 1 || other.at(1).IsMark("::")) && other.standsAlone(nil) && !c.Joined {
 		c.Constant = other.String()
 	}
+	if e[at].Text == "~~" && beginsPlainly(c.Constant) {
+		c.Test = Prefix
+	}
 	return c, ok && !slices.Contains(other.aliases(), alias)
+}
+
+// beginsPlainly reports a string literal whose first character is no wildcard of LIKE.
+func beginsPlainly(literal string) bool {
+	return len(literal) > 1 && literal[0] == '\'' && literal[1] != '%' && literal[1] != '_'
 }
 
 // term reads an expression on the columns of one table. The server shows each varchar

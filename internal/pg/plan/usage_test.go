@@ -11,7 +11,9 @@ func TestComparisonsAreReadFromAScansConditions(t *testing.T) {
 		`((u.id = t.owner) AND (t.at >= $1))`:                         `[{{owner owner} 0 true } {{at at} 2 false }]`,
 		`((t.a = ANY ('{1,2}'::integer[])) AND (t.b IS NULL))`:        `[{{a a} 1 false } {{b b} 3 false }]`,
 		`(lower((t.doc ->> 'k'::text)) = 'x'::text)`:                  `[{{lower((doc ->> 'k'::text)) } 0 false 'x'::text}]`,
-		`((t.tags @> '{x}'::text[]) AND (t.a <> 1))`:                  `[{{tags tags} 5 false '{x}'::text[]} {{a a} 6 false 1}]`,
+		`((t.tags @> '{x}'::text[]) AND (t.a <> 1))`:                  `[{{tags tags} 5 false '{x}'::text[]} {{a a} 7 false 1}]`,
+		`(((t.a)::text ~~ 'x%'::text) AND (t.b ~~ '%x'::text))`:       `[{{a a} 6 false 'x%'::text} {{b b} 7 false '%x'::text}]`,
+		`((t.a ~~* 'x%'::text) AND (t.b ~~ $1))`:                      `[{{a a} 7 false 'x%'::text} {{b b} 7 false }]`,
 		`((t.a = 1) OR (t.b = 2))`:                                    `[]`,
 		`((t.a = t.b) AND (NOT (hashed SubPlan 1)))`:                  `[]`,
 	} {
