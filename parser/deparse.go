@@ -169,6 +169,9 @@ func templateOf(sql string) Template {
 		if index, ok := markedRelation(token.Text); ok {
 			flush()
 			parts = append(parts, part{hole: relationHole, index: index})
+		} else if index, ok := markedRelation(strings.TrimPrefix(token.Text, rowMark)); ok {
+			flush()
+			parts = append(parts, part{hole: rowHole, index: index})
 		} else if token.Kind == sqlscan.Param {
 			flush()
 			parts = append(parts, paramPart(token.ParamNumber()))

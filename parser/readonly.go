@@ -201,14 +201,17 @@ func readingOf(statement *pg.Node) *pg.SelectStmt {
 			return query
 		}
 	case *pg.Node_MergeStmt:
-		return selectOf(starOf(s.MergeStmt.Relation.Alias.Aliasname), []*pg.Node{mergeJoin(s.MergeStmt)}, nil)
+		return selectOf(rowOf(s.MergeStmt.Relation), []*pg.Node{mergeJoin(s.MergeStmt)}, nil)
 	}
 	return nil
 }
 
-// targetRows selects whole rows, since a write cannot use an index-only scan of its target.
 func targetRows(target *pg.RangeVar, others []*pg.Node, where *pg.Node) *pg.SelectStmt {
-	return selectOf(starOf(target.Alias.Aliasname), append([]*pg.Node{tableNode(target)}, others...), where)
+	return selectOf(rowOf(target), append([]*pg.Node{tableNode(target)}, others...), where)
+}
+
+func rowOf(target *pg.RangeVar) *pg.Node {
+	return pg.MakeColumnRefNode(nameNodes(target.Alias.Aliasname, rowMark+target.Relname), 0)
 }
 
 // subqueriesOf returns, as a select list, the values of SET that have a subquery.
@@ -309,7 +312,6 @@ func derivedTable(query *pg.SelectStmt) *pg.Node {
 	}}}
 }
 
-// starOf is *, or table.*.
-func starOf(table ...string) *pg.Node {
-	return pg.MakeColumnRefNode(append(nameNodes(table...), pg.MakeAStarNode()), 0)
+func starOf() *pg.Node {
+	return pg.MakeColumnRefNode([]*pg.Node{pg.MakeAStarNode()}, 0)
 }

@@ -16,6 +16,8 @@ import (
 const (
 	markPrefix   = "pgfeedback_mark_that_is_longer_than_any_identifier_can_ever_be___"
 	relationMark = markPrefix + "relation_"
+	// rowMark, followed by a relation's mark, stands for the columns that identify its rows.
+	rowMark = markPrefix + "row_"
 	// parenthesesMark is a function whose name is dropped from the output.
 	parenthesesMark = markPrefix + "parentheses"
 

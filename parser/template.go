@@ -16,6 +16,7 @@ type hole uint8
 const (
 	noHole hole = iota
 	relationHole
+	rowHole
 	paramHole
 	transactionTimeHole
 	statementTimeHole
@@ -25,6 +26,8 @@ const (
 type Binding struct {
 	// Relation names Shape.Relations[index]. The Template supplies the alias.
 	Relation func(index int) string
+	// HasCtid, if set, says whether that relation is a table and so has the column ctid.
+	HasCtid func(index int) bool
 	// Param spells $n as one self-contained operand, or a List's items with commas.
 	Param func(n int) string
 	// TransactionTime stands for now(), from which current_date and its kin are
@@ -61,6 +64,8 @@ func (t Template) Render(b Binding) string {
 			sql.WriteString(p.text)
 		case relationHole:
 			sql.WriteString(b.Relation(p.index))
+		case rowHole:
+			sql.WriteString(b.rowColumns(p.index))
 		case paramHole:
 			sql.WriteString(b.Param(p.index))
 		case transactionTimeHole:
@@ -70,4 +75,12 @@ func (t Template) Render(b Binding) string {
 		}
 	}
 	return sql.String()
+}
+
+// rowColumns is what a write reads of its target's rows: it cannot use an index-only scan.
+func (b Binding) rowColumns(index int) string {
+	if b.HasCtid != nil && b.HasCtid(index) {
+		return "ctid"
+	}
+	return "*"
 }

@@ -95,6 +95,22 @@ func TestAReplayNeitherLocksNorWrites(t *testing.T) {
 	}
 }
 
+func TestAWriteIsReplayedWithoutAnIndexOnlyScanOfItsTarget(t *testing.T) {
+	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), `CREATE TABLE tagged (item int, tag int, PRIMARY KEY (item, tag));
+		INSERT INTO tagged SELECT i / 10, i FROM generate_series(1, 9000) i; CREATE VIEW tagging AS TABLE tagged`, "VACUUM ANALYZE tagged")
+	observer := observerOf(t, db, db.NewObserver())
+	for sql, want := range map[string]string{
+		"SELECT * FROM tagged WHERE item = 7 AND tag = 70":        "Index Only Scan",
+		"DELETE FROM tagged WHERE item = 7 AND tag = 70":          "Index Scan",
+		"UPDATE tagged t SET tag = 0 WHERE item = 7 AND tag = 70": "Index Scan",
+		"DELETE FROM tagging WHERE item = 7 AND tag = 70":         "Index Only Scan", // a view has no ctid
+	} {
+		if root := replay(t, bind(t, observer, sql)); root.Type != want || root.ActualRows != 1 {
+			t.Errorf("%s: %v rows from an %s", sql, root.ActualRows, root.Type)
+		}
+	}
+}
+
 func TestAReplayHasTheClientsSettingsAndKindOfPlan(t *testing.T) {
 	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), jobs)
 	observer := observerOf(t, db, db.NewObserver())

@@ -105,6 +105,7 @@ func (s *Statement) Value(n int) value.Value {
 func (s *Statement) Binding() parser.Binding {
 	return parser.Binding{
 		Relation:        func(i int) string { return s.Tables[i].SQL() },
+		HasCtid:         func(i int) bool { return s.Tables[i].Stored() },
 		Param:           func(n int) string { return s.Value(n).SQL() },
 		TransactionTime: timeSQL(s.TransactionStart),
 		StatementTime:   timeSQL(s.Start),
