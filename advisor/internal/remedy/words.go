@@ -86,7 +86,7 @@ func (f Fix) Notes() (notes []string) {
 		}
 		note(s.Verb == Extend && s.indexes(), "Before PostgreSQL 14 only an index gives an expression statistics: it must be immutable, its values must fit a B-tree, and writes pay for it.")
 		note(s.Verb == Index, "An index takes space, and writes pay for it. If CONCURRENTLY fails it leaves an invalid index: drop that before trying again.")
-		note(s.forValue(), "It serves only the value that it names, and no generic plan; the planner would not use one for all values.")
+		note(s.forValue(), "It serves only statements with the values that it names, and no generic plan; an index on all rows did less.")
 		note(s.Target == HighestTarget, "At this target ANALYZE reads up to 3 million rows, and planning takes longer.")
 		note(s.Table.Children && !s.Whole && s.Verb != Analyze && s.Verb != Retarget, "Partitions made later need the same.")
 		note(s.Table.Children && s.Whole, "Autovacuum does not keep a parent's own statistics up to date: schedule this ANALYZE.")

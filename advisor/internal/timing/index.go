@@ -21,6 +21,10 @@ const (
 	maxKeys     = 5
 	// maxArms bounds the indexes that are tried for the arms of a scan's ORs.
 	maxArms = 3
+	// maxRanges bounds the ranges of one scan that each get to lead an index.
+	maxRanges = 2
+	// A column with at most maxStates values is taken for a state, whose literals do not change between executions.
+	maxStates = 20
 	// A value that is expected in commonFraction of the rows may get an index of its own.
 	commonFraction = 0.002
 )
@@ -44,8 +48,9 @@ func (s *search) indexes() iter.Seq[remedy.Step] {
 	return func(yield func(remedy.Step) bool) {
 		for _, w := range s.wastefulScans() {
 			member := memberOf(w.scan, w.table)
-			own := s.indexesFor(w.table, member, w.scan.Comparisons(), orderOf(member, tree, w.scan))
-			for _, step := range slices.Concat(s.advisedFor(w.table, w.scan), own, s.indexesForArms(w.table, w.scan)) {
+			order := orderOf(member, tree, w.scan)
+			own := s.indexesFor(w.table, member, w.scan.Comparisons(), order)
+			for _, step := range slices.Concat(s.advisedFor(w.table, w.scan), own, s.indexesForArms(w.table, w.scan), s.indexesForStates(w.table, w.scan, order)) {
 				if !yield(step) {
 					return
 				}
@@ -68,8 +73,8 @@ func (s *search) indexForValue(table *facts.Table, tree *plan.Tree, scan *plan.N
 	step := remedy.Step{Verb: remedy.Index, Table: table}
 	var predicates []string
 	for _, c := range scan.Comparisons() {
-		if c.Test == plan.Equality && c.Column != "" && c.Constant != "" {
-			predicates = append(predicates, c.SQL+" = "+c.Constant)
+		if c.Test == plan.Equality && c.Predicate != "" {
+			predicates = append(predicates, c.Predicate)
 		}
 	}
 	step.Predicate = strings.Join(predicates, " AND ")
@@ -78,6 +83,33 @@ func (s *search) indexForValue(table *facts.Table, tree *plan.Tree, scan *plan.N
 	}
 	common := scan.Rows >= commonFraction*member.Rows()
 	return step, common && !s.HideValues && len(predicates) > 0 && len(step.Keys) > 0
+}
+
+// indexesForStates are for a condition such as state <> 'done', which no key serves, or none together
+// with the order. As the predicate of a partial index it does.
+func (s *search) indexesForStates(table *facts.Table, scan *plan.Node, order []string) []remedy.Step {
+	var states, others []plan.Comparison
+	for _, c := range scan.Comparisons() {
+		column := table.Column(c.Column)
+		if c.Test != plan.Equality && c.Predicate != "" && column != nil && column.Stats != nil && remedy.Distinct(table, column) <= maxStates {
+			states = append(states, c)
+		} else {
+			others = append(others, c)
+		}
+	}
+	if len(states) == 0 || s.HideValues {
+		return nil
+	}
+	steps := s.indexesFor(table, memberOf(scan, table), others, order)
+	if len(steps) == 0 {
+		steps = []remedy.Step{{Verb: remedy.Index, Table: table, Keys: []remedy.Expression{s.expression(states[0].SQL)}}}
+	}
+	for i := range steps {
+		for _, c := range states {
+			steps[i].Predicate = strings.TrimPrefix(steps[i].Predicate+" AND "+c.Predicate, " AND ")
+		}
+	}
+	return steps
 }
 
 type wasteful struct {
@@ -111,15 +143,18 @@ func (s *search) advisedFor(table *facts.Table, scan *plan.Node) (steps []remedy
 
 // keyFor spells the key of an index that serves a comparison.
 func keyFor(c plan.Comparison) string {
-	key := c.SQL
-	if c.Column == "" {
-		key = "(" + key + ")"
-	}
 	if c.Test == plan.Prefix {
 		// The default operator class serves LIKE only in the C collation.
-		key += " text_pattern_ops"
+		return termKey(c.Term) + " text_pattern_ops"
 	}
-	return key
+	return termKey(c.Term)
+}
+
+func termKey(term plan.Term) string {
+	if term.Column == "" {
+		return "(" + term.SQL + ")"
+	}
+	return term.SQL
 }
 
 // indexesFor puts the equalities first. After them a B-tree serves either the order or one more
@@ -152,11 +187,18 @@ func (s *search) indexesFor(table *facts.Table, member *facts.Member, comparison
 	if len(order) > 0 {
 		offer("", slices.Concat(keys[plan.Equality], order))
 	}
-	narrowing := slices.Concat(keys[plan.Equality], keys[plan.List], keys[plan.Range][:min(len(keys[plan.Range]), 1)])
-	if len(narrowing) == 0 {
-		narrowing = slices.Concat(keys[plan.Null], keys[plan.NotNull])
+	narrowing := slices.Concat(keys[plan.Equality], keys[plan.List])
+	ranges := slices.Compact(keys[plan.Range])
+	for _, key := range ranges[:min(len(ranges), maxRanges)] {
+		offer("", append(slices.Clone(narrowing), key))
 	}
-	offer("", narrowing)
+	switch {
+	case len(ranges) > 0:
+	case len(narrowing) > 0:
+		offer("", narrowing)
+	default:
+		offer("", slices.Concat(keys[plan.Null], keys[plan.NotNull]))
+	}
 	if prefixed := keys[plan.Prefix]; len(prefixed) > 0 {
 		offer("", slices.Concat(keys[plan.Equality], prefixed[:1]))
 	}
@@ -186,7 +228,7 @@ func orderOf(member *facts.Member, tree *plan.Tree, scan *plan.Node) (keys []str
 		return nil
 	}
 	for _, key := range tree.Order(scan) {
-		keys = append(keys, key.SQL+key.Order)
+		keys = append(keys, termKey(key.Term)+key.Order)
 	}
 	walked := slices.IndexFunc(member.Indexes, func(index facts.Index) bool { return index.Name == scan.Index && index.Method == "btree" })
 	if len(keys) == 0 && walked >= 0 {

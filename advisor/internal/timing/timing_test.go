@@ -174,9 +174,27 @@ func TestAPrefixSearchGetsAnIndexThatServesLike(t *testing.T) {
 	b.app.Run(startsWith)
 	result := b.want("<CREATE INDEX CONCURRENTLY", "text_pattern_ops")
 	b.apply(result)
-	if !b.plans(startsWith, "~>=~") {
+	if !b.plans(startsWith, "~&gt;=~") {
 		t.Errorf("the prefix bounds no index scan after %s", advice(result))
 	}
+}
+
+func TestAStateThatNoKeyServesBecomesTheIndexsPredicate(t *testing.T) {
+	b := start(t, `CREATE TABLE jobs AS SELECT i AS id, i % 2 AS queue, CASE WHEN i > 59900 THEN 'new' ELSE 'done' END AS state, md5(i::text) AS name
+		FROM generate_series(1, 60000) i; ANALYZE jobs`)
+	const poll = "SELECT id FROM jobs WHERE queue = 1 AND state NOT IN ('done', 'failed') AND name < 'g' ORDER BY id + 1 LIMIT 10"
+	b.app.Run(poll)
+	result := b.want("(queue, (id + 1)) WHERE state <> ALL ('{done,failed}'::text[])")
+	b.apply(result)
+	if b.plans(poll, "Seq Scan") || !result.Faster.Fix.HasValues() || strings.Contains(result.Faster.Fix.Summary(), "done") {
+		t.Errorf("got %s: %s", result.Faster.Fix.Summary(), advice(result))
+	}
+}
+
+func TestEachOfTwoRangesGetsToLeadAnIndex(t *testing.T) {
+	b := start(t, "CREATE TABLE visits AS SELECT i AS began, i + 10 AS ended FROM generate_series(1, 60000) i; ANALYZE visits")
+	b.app.Run("SELECT count(*) FROM visits WHERE began < 60000 AND ended > 59990")
+	b.want("ON public.visits (ended)")
 }
 
 func TestWhereNoSQLHelpsThePlanIsPinned(t *testing.T) {

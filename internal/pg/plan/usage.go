@@ -13,7 +13,7 @@ type Test uint8
 
 // The tests, by what an index can do for them.
 const (
-	// Equality takes in a boolean by itself and its negation.
+	// Equality takes in a boolean by itself, its negation, and LIKE without a wildcard.
 	Equality Test = iota
 	List
 	Range
@@ -38,8 +38,8 @@ type Comparison struct {
 	Test Test
 	// Joined says that it is held against a column of another table.
 	Joined bool
-	// Constant is the SQL of what it is held against, if that is a literal.
-	Constant string
+	// Predicate is the whole condition, without the table's name, if a column is held against a literal or a list of them.
+	Predicate string
 }
 
 var operatorTests = map[string]Test{
@@ -103,7 +103,8 @@ func (e expression) comparisonOf(alias string) (Comparison, bool) {
 func (e expression) operation(at int, alias string) (Comparison, bool) {
 	own, other := e[:at], e[at+1:]
 	test, known := operatorTests[e[at].Text]
-	switch quantified := other.at(0).IsAny("any", "all"); {
+	quantified := other.at(0).IsAny("any", "all")
+	switch {
 	case quantified && known && test == Equality && other.at(0).Is("any"):
 		test = List
 	case quantified || !known:
@@ -113,18 +114,33 @@ func (e expression) operation(at int, alias string) (Comparison, bool) {
 	}
 	term, ok := own.term(alias)
 	c := Comparison{Term: term, Test: test, Joined: len(other.aliases()) > 0}
-	if other.at(0).IsLiteral() && (len(other) == 1 || other.at(1).IsMark("::")) && other.standsAlone(nil) && !c.Joined {
-		c.Constant = other.String()
+	right := e[at+1:]
+	if quantified {
+		right = right[1:].bare()
 	}
-	if e[at].Text == "~~" && beginsPlainly(c.Constant) {
-		c.Test = Prefix
+	if c.Column != "" && right.isConstant() {
+		c.Predicate = c.SQL + " " + e[at].Text + " " + e[at+1:].String()
+	}
+	if e[at].Text == "~~" && other.isConstant() {
+		c.Test = likeTest(other[0].Text)
 	}
 	return c, ok && !slices.Contains(other.aliases(), alias)
 }
 
-// beginsPlainly reports a string literal whose first character is no wildcard of LIKE.
-func beginsPlainly(literal string) bool {
-	return len(literal) > 1 && literal[0] == '\'' && literal[1] != '%' && literal[1] != '_'
+func (e expression) isConstant() bool {
+	return e.at(0).IsLiteral() && (len(e) == 1 || e.at(1).IsMark("::")) && e.standsAlone(nil) && len(e.aliases()) == 0
+}
+
+// likeTest is what an index makes of LIKE with a pattern, which is a string literal.
+func likeTest(pattern string) Test {
+	switch wildcard := strings.IndexAny(pattern, "%_"); {
+	case !strings.HasPrefix(pattern, "'") || wildcard == 1:
+		return OtherTest
+	case wildcard < 0:
+		return Equality
+	default:
+		return Prefix
+	}
 }
 
 // term reads an expression on the columns of one table. The server shows each varchar
@@ -198,13 +214,13 @@ func (t *Tree) GroupColumns(scan *Node) []string {
 	return nil
 }
 
-// SortKey is a column with its direction and the place of its NULLs, as SQL: " DESC", or "".
+// SortKey is a term with its direction and the place of its NULLs, as SQL: " DESC", or "".
 type SortKey struct {
 	Term
 	Order string
 }
 
-// Order returns the leading keys of the nearest sort above a scan that are its own columns.
+// Order returns the leading keys of the nearest sort above a scan that are terms on its own columns.
 func (t *Tree) Order(scanned *Node) (keys []SortKey) {
 	n := scanned
 	for n != nil && len(n.SortKey) == 0 && !n.isSubplan() {
@@ -220,8 +236,9 @@ func (t *Tree) Order(scanned *Node) (keys []SortKey) {
 		if len(aliases) != 1 || !slices.Contains(t.aliasesOf(scanned), aliases[0]) {
 			break
 		}
-		term, ok := e.term(aliases[0])
-		if !ok || term.Column == "" {
+		// A sort shows its input's expression in brackets, around those of any operator.
+		term, ok := e.bare().bare().term(aliases[0])
+		if !ok {
 			break
 		}
 		keys = append(keys, SortKey{Term: term, Order: strings.TrimRight(" "+whole[len(e):].String(), " ")})
