@@ -17,6 +17,10 @@ const (
 	// readPerRow scales the threshold's rows for an ordered scan: to pass over a row costs
 	// much less than to plan for too few.
 	readPerRow = 10
+	// rescannedPerRow does so for the inner side of a nested loop: at the default that is 100,000 rows,
+	// which take about as long as a slowPage. They must be rescannedFraction of the plan's work too.
+	rescannedPerRow   = 1000
+	rescannedFraction = 0.5
 )
 
 // Assessment is a plan with what is known of its nodes' rows.
@@ -114,7 +118,13 @@ func (r *reading) misestimated(n *plan.Node) bool {
 		return (c.Planner-c.Rows)/max(c.Loops, 1) >= r.Threshold.Rows
 	}
 	filledPage := r.Execution.Measure == observe.AtLeast && n == r.result()
-	return c.Rows-c.Planner >= r.Threshold.Rows || (filledPage && r.Execution.Duration >= slowPage)
+	return c.Rows-c.Planner >= r.Threshold.Rows || (filledPage && r.Execution.Duration >= slowPage) || r.multipliesWork(n)
+}
+
+// multipliesWork reports a node whose few rows are costly, since a nested loop does much for each.
+func (r *reading) multipliesWork(n *plan.Node) bool {
+	rows, fraction := r.tree.Rescanned(n)
+	return rows >= rescannedPerRow*r.Threshold.Rows && fraction >= rescannedFraction
 }
 
 // evidence returns the lowest node whose count, and not only the model, shows a misestimate.

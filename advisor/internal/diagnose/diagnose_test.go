@@ -129,6 +129,17 @@ func TestTheLowestNodeThatAddsErrorIsDiagnosed(t *testing.T) {
 	}
 }
 
+func TestFewRowsAreBlamedWhereEachCostsAScan(t *testing.T) {
+	b := start(t, pgtest.ChosenMajor(), pairs, lines, "CREATE INDEX ON lines (pair)", "INSERT INTO pairs SELECT -i, 99 FROM generate_series(1, 40) i")
+	p := planted{cause: diagnose.Stale, blame: "public.pairs (a)", fix: "ANALYZE public.pairs"}
+	rescans := b.run(t, "SELECT sum(most) FROM pairs p, LATERAL (SELECT max(quantity + p.id) AS most FROM lines) l WHERE p.a = 99")
+	p.check(t, diagnosis(t, b.examiner(), b.assess(t, rescans, true)))
+	lookups := b.run(t, "SELECT sum(quantity) FROM pairs p JOIN lines l ON l.pair = p.id WHERE p.a = 99")
+	if a := b.assess(t, lookups, true); a.Blamed != nil {
+		t.Errorf("40 lookups are blamed:\n%s", show(a))
+	}
+}
+
 func series(n int) string {
 	keys := make([]string, n)
 	for i := range keys {
