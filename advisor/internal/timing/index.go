@@ -91,7 +91,8 @@ func (s *search) indexesForStates(table *facts.Table, scan *plan.Node, order []s
 	var states, others []plan.Comparison
 	for _, c := range scan.Comparisons() {
 		column := table.Column(c.Column)
-		if c.Test != plan.Equality && c.Predicate != "" && column != nil && column.Stats != nil && remedy.Distinct(table, column) <= maxStates {
+		picksStates := c.Test == plan.Exclusion || c.Test == plan.List || c.Test == plan.Range
+		if picksStates && c.Predicate != "" && column != nil && column.Stats != nil && remedy.Distinct(table, column) <= maxStates {
 			states = append(states, c)
 		} else {
 			others = append(others, c)

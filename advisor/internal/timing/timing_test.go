@@ -191,6 +191,12 @@ func TestAStateThatNoKeyServesBecomesTheIndexsPredicate(t *testing.T) {
 	}
 }
 
+func TestASearchTermNeverBecomesAPredicate(t *testing.T) {
+	b := start(t, `CREATE TABLE notes AS SELECT CASE WHEN i > 59990 THEN 'a timeout' ELSE 'fine' END AS body FROM generate_series(1, 60000) i; ANALYZE notes`)
+	b.app.Run("SELECT count(*) FROM notes WHERE body ILIKE '%timeout%'")
+	b.want("<>", "nothing that was tried")
+}
+
 func TestEachOfTwoRangesGetsToLeadAnIndex(t *testing.T) {
 	b := start(t, "CREATE TABLE visits AS SELECT i AS began, i + 10 AS ended FROM generate_series(1, 60000) i; ANALYZE visits")
 	b.app.Run("SELECT count(*) FROM visits WHERE began < 60000 AND ended > 59990")

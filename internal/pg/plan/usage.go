@@ -23,6 +23,8 @@ const (
 	Containment
 	// Prefix is LIKE with a pattern that begins with plain text.
 	Prefix
+	// Exclusion is <> or NOT IN, which only the predicate of a partial index serves.
+	Exclusion
 	OtherTest
 )
 
@@ -43,7 +45,7 @@ type Comparison struct {
 }
 
 var operatorTests = map[string]Test{
-	"=": Equality, "<": Range, "<=": Range, ">": Range, ">=": Range, "@>": Containment, "&&": Containment, "?": Containment,
+	"=": Equality, "<>": Exclusion, "<": Range, "<=": Range, ">": Range, ">=": Range, "@>": Containment, "&&": Containment, "?": Containment,
 }
 
 // Comparisons reads the ANDed conditions of a scan in a VERBOSE plan.
@@ -107,6 +109,7 @@ func (e expression) operation(at int, alias string) (Comparison, bool) {
 	switch {
 	case quantified && known && test == Equality && other.at(0).Is("any"):
 		test = List
+	case test == Exclusion && other.at(0).Is("all"):
 	case quantified || !known:
 		test = OtherTest
 	case test != Containment && slices.Contains(other.aliases(), alias):

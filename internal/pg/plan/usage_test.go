@@ -20,9 +20,9 @@ func TestComparisonsAreReadFromAScansConditions(t *testing.T) {
 		`((t.a = ANY ('{1,2}'::integer[])) AND (t.b IS NULL))`:        `[{{a a} 1 false} {{b b} 3 false}]`,
 		`(lower((t.doc ->> 'k'::text)) = 'x'::text)`:                  `[{{lower((doc ->> 'k'::text)) } 0 false}]`,
 		`((t.tags @> '{x}'::text[]) AND (t.a <> 1))`:                  `[{{tags tags} 5 false} {{a a} 7 false}]`,
-		`(((t.a)::text ~~ 'x%'::text) AND (t.b ~~ '%x'::text))`:       `[{{a a} 6 false} {{b b} 7 false}]`,
+		`(((t.a)::text ~~ 'x%'::text) AND (t.b ~~ '%x'::text))`:       `[{{a a} 6 false} {{b b} 8 false}]`,
 		`(t.a ~~ 'x'::text)`:                                          `[{{a a} 0 false}]`,
-		`((t.a ~~* 'x%'::text) AND (t.b ~~ $1))`:                      `[{{a a} 7 false} {{b b} 7 false}]`,
+		`((t.a ~~* 'x%'::text) AND (t.b ~~ $1))`:                      `[{{a a} 8 false} {{b b} 8 false}]`,
 		`((t.a = 1) OR (t.b = 2))`:                                    `[]`,
 		`((t.a = t.b) AND (NOT (hashed SubPlan 1)))`:                  `[]`,
 	} {
