@@ -288,7 +288,7 @@ func (r *record) takeImported(a *diagnose.Assessment) {
 	}
 	var found *inspection
 	if a.Blamed != nil {
-		found = inspectionOf(a, ran)
+		found = inspectionOf(a, ran && !a.Suspected)
 	}
 	r.takeRun(a.Execution, found, ran && c.Clean)
 }

@@ -18,6 +18,8 @@ import (
 const (
 	// maxReplayedValues bounds the sets of values with which one query is run again.
 	maxReplayedValues = 4
+	// stoppedTimeoutDivisor shortens the timeout for counting what a LIMIT stopped, which the client never ran to its end.
+	stoppedTimeoutDivisor = 10
 	// maxUnrun bounds the statements from files, which have no time to rank them by.
 	maxUnrun = 10_000
 )
@@ -142,7 +144,7 @@ func (rd *round) replay(ctx context.Context, snapshot *record, o *observe.Observ
 		if o.Duration == 0 && assessment.Plan.Analyzed() {
 			o = r.timeUnrun(o, assessment.Plan.PlanningMS+assessment.Plan.ExecutionMS)
 		}
-		r.takeRun(o, found, assessment.Plan.Analyzed() && assessment.Blamed == nil)
+		r.takeRun(o, found, assessment.Plan.Analyzed() && c.Clean)
 	})
 	return found == nil && assessment.Plan.Analyzed()
 }
@@ -161,6 +163,12 @@ func (rd *round) run(ctx context.Context, o *observe.Observation) (*diagnose.Ass
 		return nil, errRowsChanged
 	}
 	assessment := rd.examiner.Assess(ctx, plannedAs(statement, o), p)
+	if assessment.Suspected || (assessment.Blamed == nil && !assessment.Complete) {
+		rd.examiner.CountNodes(ctx, assessment, timeout/stoppedTimeoutDivisor)
+		if !assessment.Complete {
+			assessment.Reason = "a LIMIT stopped a node that may have far more rows than planned, and it could not be counted"
+		}
+	}
 	rd.examiner.Learn(ctx, assessment)
 	return assessment, nil
 }

@@ -109,6 +109,34 @@ func TestAPageInheritsFromItsCountUntilItIsCounted(t *testing.T) {
 	}
 }
 
+func TestAReplayCountsWhatALimitStopped(t *testing.T) {
+	for name, c := range map[string]struct {
+		page, before string
+		want         advisor.QueryStatus
+	}{
+		"past its estimate": {page: "SELECT id FROM pairs WHERE a = 7 AND b = 7 LIMIT 9", want: advisor.StatusMisestimated},
+		"dense":             {page: "SELECT id FROM pairs WHERE abs(c) = c LIMIT 50", want: advisor.StatusMisestimated},
+		"after its twin": {
+			page: "SELECT id FROM pairs WHERE a = 7 AND b = 7 LIMIT 5", before: "SELECT count(*) FROM pairs WHERE a = 7 AND b = 7", want: advisor.StatusMisestimated,
+		},
+		"healthy": {page: "SELECT id FROM pairs WHERE c = 3 LIMIT 50", want: advisor.StatusOK},
+	} {
+		t.Run(name, func(t *testing.T) {
+			d := start(t, pairs)
+			d.run(c.before, c.page)
+			report := d.report(replay)
+			if q := queryOf(t, report, "SELECT id"); q.Status != c.want {
+				t.Errorf("got %s", show(q))
+			}
+			for _, f := range report.Findings {
+				if f.Measure != observe.Exact || f.ActualRows < 400 {
+					t.Errorf("it was not counted: %s", show(f))
+				}
+			}
+		})
+	}
+}
+
 func TestAQueryThatIsLeftOutInheritsFromAReplayedOne(t *testing.T) {
 	d := start(t, pairs)
 	d.opts.ReplayQueries = 1

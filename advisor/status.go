@@ -19,7 +19,7 @@ func (r *record) status() (QueryStatus, string) {
 	case r.Check.Harmless:
 		return StatusMisestimated, "but it runs the faster plan"
 	case r.Check.Clean && r.Check.Ran:
-		return StatusOK, "every node of its plan was counted"
+		return StatusOK, "every node of its plan was counted, as far as it ran"
 	case r.Check.Clean:
 		return StatusOK, "every node of its plan agrees with the row counts that were seen"
 	case r.Check.Reason != "":

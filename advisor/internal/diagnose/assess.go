@@ -53,9 +53,12 @@ func (e *Examiner) Assess(ctx context.Context, o *observe.Observation, p *plan.P
 		return r.Assessment
 	case p.Analyzed():
 		r.Counts = r.tree.Actuals()
+		if r.culprit(ctx) == nil {
+			r.askModel(ctx, r.stopped(ctx))
+		}
 	default:
 		r.takeOwnCount(ctx)
-		r.askModel(ctx)
+		r.askModel(ctx, r.standalone())
 	}
 	r.conclude(ctx)
 	return r.Assessment

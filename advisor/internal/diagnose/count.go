@@ -19,10 +19,14 @@ const (
 )
 
 // CountNodes counts the scans of a plan that takes too long to run, and then its joins and
-// groupings from the bottom up, until one is far off. Each count has the timeout.
+// groupings from the bottom up, until one is far off. Of a plan that was run it takes those
+// that a LIMIT stopped. Each count has the timeout.
 func (e *Examiner) CountNodes(ctx context.Context, a *Assessment, timeout time.Duration) {
 	r := e.read(ctx, a)
 	nodes := r.standalone()
+	if a.Plan.Analyzed() {
+		nodes = r.stopped(ctx)
+	}
 	slices.SortStableFunc(nodes, func(a, b *plan.Node) int { return cmp.Compare(r.height(a), r.height(b)) })
 	deadline := time.Now().Add(countingTimeouts * timeout)
 	var failed []*plan.Node

@@ -68,11 +68,11 @@ func (r *reading) model(q *question) *model.Model {
 	return r.Observer.Model(q.Database, q.statement.Tables...)
 }
 
-// askModel gives each node without a count what the model knows of it. Beside a count that
-// shows a misestimate, only other counts may move the blame.
-func (r *reading) askModel(ctx context.Context) {
+// askModel gives each of the nodes that has no count what the model knows of it. Beside a count
+// that shows a misestimate, only other counts may move the blame.
+func (r *reading) askModel(ctx context.Context, nodes []*plan.Node) {
 	countsOnly := r.evidence() != nil
-	nodes := slices.DeleteFunc(r.standalone(), func(n *plan.Node) bool {
+	nodes = slices.DeleteFunc(nodes, func(n *plan.Node) bool {
 		return r.Counts[n].Measure == plan.Exact || n.HasHaving() || r.harmless(ctx, n)
 	})
 	for n, q := range r.questions(ctx, nodes) {

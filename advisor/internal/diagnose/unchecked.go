@@ -13,7 +13,7 @@ import (
 // unchecked says why the plan cannot be called fine, or "".
 func (r *reading) unchecked(ctx context.Context) string {
 	if r.Plan.Analyzed() {
-		return ""
+		return r.uncheckedStop(ctx)
 	}
 	var open []*plan.Node
 	for _, n := range r.tree.Estimates() {

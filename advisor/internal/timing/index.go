@@ -221,11 +221,7 @@ func (s *search) indexesForArms(table *facts.Table, scan *plan.Node) (steps []re
 
 // orderOf is the order in which a LIMIT wants a scan's rows: that of the sort above it, or else of the index that it walks.
 func orderOf(member *facts.Member, tree *plan.Tree, scan *plan.Node) (keys []string) {
-	limited := false
-	for n := scan; n != nil; n = tree.Parent(n) {
-		limited = limited || n.Type == "Limit"
-	}
-	if !limited {
+	if !tree.UnderLimit(scan) {
 		return nil
 	}
 	for _, key := range tree.Order(scan) {

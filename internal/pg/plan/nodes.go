@@ -66,6 +66,14 @@ func (t *Tree) Meeting(a, b *Node) *Node {
 	return a
 }
 
+// UnderLimit reports a node with a Limit somewhere above it.
+func (t *Tree) UnderLimit(n *Node) bool {
+	for n != nil && !n.is("Limit") {
+		n = t.parents[n]
+	}
+	return n != nil
+}
+
 // HasHaving reports an aggregation that filters its groups.
 func (n *Node) HasHaving() bool { return n.is("Aggregate", "Group") && n.Filter != "" }
 

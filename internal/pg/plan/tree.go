@@ -149,9 +149,6 @@ func (t *Tree) findOutside(n *Node) {
 	})
 }
 
-// Parent returns nil for the root.
-func (t *Tree) Parent(n *Node) *Node { return t.parents[n] }
-
 // Within reports whether n is top or lies below it.
 func (t *Tree) Within(n, top *Node) bool {
 	for n != nil && n != top {
