@@ -115,7 +115,7 @@ const (
 	Expression        Cause = "expression"
 	JoinSkew          Cause = "join_skew"
 	GenericPlan       Cause = "generic_plan"
-	// OrderedScan is a scan in order under a LIMIT that reads far more than planned.
+	// OrderedScan is a scan under a LIMIT that reads far more than planned.
 	OrderedScan Cause = "ordered_scan"
 	// FixedGuess is a subplan, HAVING, function or CTE for which the planner has only a default.
 	FixedGuess Cause = "fixed_guess"

@@ -17,10 +17,11 @@ const (
 	// readPerRow scales the threshold's rows for an ordered scan: to pass over a row costs
 	// much less than to plan for too few.
 	readPerRow = 10
+	// passedPerRow does so for any other scan that reads more than planned, where that is most of the plan's work.
+	passedPerRow = 100
 	// rescannedPerRow does so for the inner side of a nested loop: at the default that is 100,000 rows,
-	// which take about as long as a slowPage. They must be rescannedFraction of the plan's work too.
-	rescannedPerRow   = 1000
-	rescannedFraction = 0.5
+	// which take about as long as a slowPage.
+	rescannedPerRow = 1000
 )
 
 // Assessment is a plan with what is known of its nodes' rows.
@@ -31,7 +32,7 @@ type Assessment struct {
 	// Blamed is the lowest node that adds error, or nil if none is far off.
 	Blamed *plan.Node
 	// Count is the misestimate: the blamed node's, that of the first node above it where the
-	// error has grown enough to matter, or the rows that an ordered scan read.
+	// error has grown enough to matter, or the rows that a scan read.
 	Count plan.Count
 	// Suspected says that only the model shows it.
 	Suspected bool
@@ -126,8 +127,12 @@ func (r *reading) misestimated(n *plan.Node) bool {
 
 // multipliesWork reports a node whose few rows are costly, since a nested loop does much for each.
 func (r *reading) multipliesWork(n *plan.Node) bool {
-	rows, fraction := r.tree.Rescanned(n)
-	return rows >= rescannedPerRow*r.Threshold.Rows && fraction >= rescannedFraction
+	return r.dominates(r.tree.Rescanned(n), rescannedPerRow)
+}
+
+// dominates reports so many rows for each of the threshold's, that are also half of all that the plan handled.
+func (r *reading) dominates(rows, perRow float64) bool {
+	return rows >= perRow*r.Threshold.Rows && 2*rows >= r.Plan.Root.Handled()
 }
 
 // evidence returns the lowest node whose count, and not only the model, shows a misestimate.
@@ -147,6 +152,8 @@ type culprit struct {
 	ordered *plan.OrderedScan
 	// byOrder says that no row count accounts for it.
 	byOrder bool
+	// reads is set if all that is wrong with the Node is the rows that its index let through to its filter.
+	reads *plan.Count
 }
 
 // culprit returns nil if no node is far off.
@@ -164,9 +171,20 @@ func (r *reading) culprit(ctx context.Context) *culprit {
 		}
 	}
 	if len(blames) == 0 {
-		return nil
+		return r.overreadIndex()
 	}
 	return &culprit{Blame: blames[0]}
+}
+
+// overreadIndex finds an index scan whose filter hides that its Index Cond is far off.
+func (r *reading) overreadIndex() *culprit {
+	for n := range r.Plan.Root.All() {
+		c, ok := r.tree.IndexReads(n, r.Counts[n])
+		if ok && c.Factor() >= r.Threshold.QError && r.dominates(c.Rows, passedPerRow) {
+			return &culprit{Blame: plan.Blame{Node: n, Added: c.Factor(), Evident: n}, reads: &c}
+		}
+	}
+	return nil
 }
 
 func (r *reading) longestOrderedScan(ctx context.Context) (longest *plan.OrderedScan) {
@@ -178,6 +196,9 @@ func (r *reading) longestOrderedScan(ctx context.Context) (longest *plan.Ordered
 	}
 	for _, s := range r.tree.OrderedScans(size) {
 		far := s.Factor() >= r.Threshold.QError && s.Rows-s.Planner >= readPerRow*r.Threshold.Rows
+		if s.Scan.Index == "" {
+			far = far && r.dominates(s.Rows, passedPerRow)
+		}
 		if far && (longest == nil || s.Rows > longest.Rows) {
 			longest = &s
 		}
@@ -201,6 +222,9 @@ func (r *reading) conclude(ctx context.Context) {
 func (r *reading) shown(c *culprit) plan.Count {
 	if c.byOrder {
 		return c.ordered.Count
+	}
+	if c.reads != nil {
+		return *c.reads
 	}
 	if evidence := r.evidence(); evidence != nil && r.Counts[c.Evident].Measure == plan.Estimated {
 		return r.Counts[evidence]

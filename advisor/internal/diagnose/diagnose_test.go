@@ -140,6 +140,27 @@ func TestFewRowsAreBlamedWhereEachCostsAScan(t *testing.T) {
 	}
 }
 
+func TestAScanThatReadsFarMoreThanPlannedIsBlamed(t *testing.T) {
+	b := start(t, pgtest.ChosenMajor(), feed, `CREATE TABLE files AS SELECT i AS id, i % 100 AS owner, i / 10 AS batch FROM generate_series(1, 20000) i;
+		CREATE INDEX ON files (batch); ANALYZE files; INSERT INTO files SELECT i, 100 + i % 5000, 9999 FROM generate_series(20001, 40000) i;
+		CREATE TABLE latest AS SELECT 9999 AS batch; ANALYZE latest`)
+	b.app.Run("SET enable_bitmapscan = off")
+	for query, want := range map[string]planted{
+		"SELECT * FROM files WHERE batch = 9999 AND owner = 107": {
+			cause: diagnose.Stale, blame: "public.files (batch)", fix: "ANALYZE public.files", evidence: "and read 20,000",
+		},
+		"SELECT id FROM latest JOIN files USING (batch) WHERE owner = 107": {cause: diagnose.JoinSkew, evidence: "and read 20,000"},
+		"SELECT * FROM feed WHERE unread LIMIT 10":                         {cause: diagnose.OrderedScan, blame: "Seq Scan", evidence: "It read 18,010."},
+	} {
+		want.check(t, diagnosis(t, b.examiner(), b.assess(t, b.run(t, query), true)))
+	}
+	stale := b.assess(t, b.run(t, "SELECT id FROM files WHERE batch = 9999 AND owner = 107"), true)
+	b.DB.Conn.Run("ANALYZE files")
+	if !diagnosis(t, b.examiner(), stale).Fixed {
+		t.Error("ANALYZE has fixed it")
+	}
+}
+
 func series(n int) string {
 	keys := make([]string, n)
 	for i := range keys {
@@ -302,11 +323,13 @@ func TestANodeOfAGenericPlan(t *testing.T) {
 }
 
 func TestAPlanAloneNamesItsNode(t *testing.T) {
-	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), pairs, lines, feed)
+	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), pairs, lines, feed,
+		"SET plan_cache_mode = force_generic_plan; PREPARE above(int) AS SELECT sum(a) FROM pairs WHERE id > $1")
 	for query, want := range map[string]planted{
 		"SELECT sum(id) FROM pairs WHERE a = 7 AND b = 7":      {cause: diagnose.Unknown, blame: "Seq Scan on pairs", evidence: "8 rows where there are 400"},
 		"SELECT * FROM feed WHERE unread ORDER BY id LIMIT 10": {cause: diagnose.OrderedScan},
-		having: {cause: diagnose.FixedGuess},
+		having:                 {cause: diagnose.FixedGuess},
+		"EXECUTE above(19990)": {cause: diagnose.Generic, evidence: "without the statement's values"},
 	} {
 		p, err := plan.ParseJSON([]byte(pgtest.Value[string](db.Conn, "EXPLAIN (ANALYZE, FORMAT JSON) "+query)))
 		if err != nil {

@@ -113,13 +113,25 @@ func (r *reading) orderedScan(s *plan.OrderedScan) *Fault {
 	f := &Fault{
 		Cause: OrderedScan, Blame: s.Scan.Label(), strength: likely, weight: 1,
 		Evidence: fmt.Sprintf("The planner takes the matching rows to be spread evenly over the order of %s, so that the LIMIT stops the scan after at most %s. It read %s.",
-			cmp.Or(s.Scan.Index, "the index"), rows(s.Planner), count(s.Rows)),
+			cmp.Or(s.Scan.Index, "the table"), rows(s.Planner), count(s.Rows)),
 		Instead: "No statistic says where in the order the matching rows lie: index the filter's columns followed by those of ORDER BY, or keep the planner from this index",
+	}
+	if s.Scan.Index == "" {
+		f.Instead = "No statistic says where in the table the matching rows lie: index the filter's columns, or keep the planner from a sequential scan"
 	}
 	if d, ok := r.tree.DefaultAt(s.Scan); ok {
 		f.Evidence += " It also has to guess " + guessWords(d) + "."
 	}
 	return f
+}
+
+// withoutValues is the fault of a generic plan whose values are not at hand, as in a log from before PostgreSQL 16.
+func (r *reading) withoutValues(c *culprit) *Fault {
+	return &Fault{
+		Cause: Generic, Blame: "the prepared statement's generic plan", strength: likely, weight: 1,
+		Evidence: "The server planned the " + nameOf(c.Node) + " without the statement's values. Whether it would do better with them could not be tried.",
+		Instead:  "Try plan_cache_mode = force_custom_plan for the application's role",
+	}
 }
 
 // consequences are sentences on what a misestimate has led to.
@@ -128,6 +140,9 @@ func (r *reading) consequences(c *culprit, f *Fault) (sentences string) {
 	const noticeableJIT = 0.2
 	if c.ordered != nil && f.Cause != OrderedScan {
 		sentences += fmt.Sprintf(" So the %s, which a LIMIT was to stop after %s, read %s.", c.ordered.Scan.Label(), rows(c.ordered.Planner), count(c.ordered.Rows))
+	}
+	if c.reads != nil {
+		sentences += fmt.Sprintf(" The %s was planned to read at most %s, and read %s.", c.Node.Label(), rows(c.reads.Planner), count(c.reads.Rows))
 	}
 	jit := r.Plan.JIT
 	if jit == nil || (c.Added > 1 && f.Cause != FixedGuess) {
@@ -186,6 +201,9 @@ func (r *reading) unknown(c *culprit, why string) *Fault {
 	if r.statement == nil {
 		f.Instead = "Name the database with --upstream to look for one"
 	}
-	f.Evidence += r.misestimate(r.nearestCounted(c)) + " " + why
+	if c.reads == nil {
+		f.Evidence += r.misestimate(r.nearestCounted(c)) + " "
+	}
+	f.Evidence += why
 	return f
 }

@@ -41,9 +41,12 @@ func (r *reading) explain(ctx context.Context, siblings []*observe.Observation) 
 	}
 	a := &account{tables: tables}
 	why := "The statistics are present and recent, and no predicate, column set or join accounts for it."
-	if c.byOrder {
+	switch {
+	case c.byOrder:
 		err = r.explainFilter(ctx, c, siblings, a)
-	} else {
+	case c.reads != nil:
+		err = r.explainIndexCond(ctx, c, siblings, a)
+	default:
 		err = r.explainRows(ctx, c, siblings, a)
 	}
 	switch _, lost := errors.AsType[*catalog.ConnectError](err); {
@@ -62,8 +65,11 @@ func (r *reading) explain(ctx context.Context, siblings []*observe.Observation) 
 	if c.ordered != nil {
 		a.faults = append(a.faults, r.orderedScan(c.ordered))
 	}
-	if !c.byOrder {
+	if !c.byOrder && c.reads == nil {
 		a.faults = withGuesses(a.faults, r.guesses(c))
+	}
+	if !c.byOrder && err != nil && r.tree.IsGeneric(c.Node) {
+		a.faults = append(a.faults, r.withoutValues(c))
 	}
 	a.faults = ranked(a.faults, r.unknown(c, why))
 	for _, f := range a.faults {
@@ -191,6 +197,38 @@ func (r *reading) explainFilter(ctx context.Context, c *culprit, siblings []*obs
 	if own, known := r.Counts[c.Node]; known && query.SQL == query.Flat && slices.ContainsFunc(a.faults, (*Fault).Suspected) {
 		p.record(own)
 		a.testable = p.Observation
+	}
+	return nil
+}
+
+// explainIndexCond studies the rows that an index scan read. In a join they are a fact about that.
+func (r *reading) explainIndexCond(ctx context.Context, c *culprit, siblings []*observe.Observation, a *account) error {
+	if r.tree.Parameterized(c.Node) {
+		a.faults = []*Fault{{
+			Cause: JoinSkew, Blame: c.Node.Label(), strength: likely, Evidence: "The keys that are looked up have far more rows than the average one.",
+			Instead: "No statistic helps across a join: index the filter's columns together with the key",
+		}}
+		return nil
+	}
+	p, err := r.part(ctx, r.tree.IndexQuery(c.Node, r.names(ctx)).SQL)
+	if err != nil {
+		return err
+	}
+	p.record(*c.reads)
+	st := r.newStudy(p, siblings)
+	if err := st.prepare(ctx); err != nil {
+		return err
+	}
+	a.testable = p.Observation
+	if st.right() {
+		a.fixed = st.fixed()
+		return nil
+	}
+	a.faults = st.faults()
+	for _, f := range a.faults {
+		if f.Cause == Generic {
+			f.Evidence = "The server ran its generic plan. For these values it would expect " + rows(st.estimate) + "."
+		}
 	}
 	return nil
 }

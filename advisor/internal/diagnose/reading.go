@@ -50,10 +50,14 @@ func (r *reading) table(ctx context.Context, n *plan.Node) *catalog.Table {
 
 // query states a node by itself.
 func (r *reading) query(ctx context.Context, n *plan.Node) plan.Query {
-	return r.tree.Query(n, plan.Catalog{
+	return r.tree.Query(n, r.names(ctx))
+}
+
+func (r *reading) names(ctx context.Context) plan.Catalog {
+	return plan.Catalog{
 		Table:     func(scans []*plan.Node) string { return r.tableSQL(ctx, scans) },
 		Predicate: func(scan *plan.Node) (string, bool) { return r.predicate(ctx, scan) },
-	})
+	}
 }
 
 // structure is what plans leave out of a table.

@@ -131,23 +131,16 @@ func (t *Tree) noteMisled(n *Node, misled map[*Node]bool) {
 }
 
 // Rescanned is the number of rows that a nested loop went through because it ran its inner side
-// for each of a node's rows, and the fraction that this is of all rows that the plan handled.
-func (t *Tree) Rescanned(n *Node) (rows, fraction float64) {
+// for each of a node's rows.
+func (t *Tree) Rescanned(n *Node) float64 {
 	for t.parents[n] != nil && t.parents[n].passesOn() && !n.isSubplan() {
 		n = t.parents[n]
 	}
 	join := t.parents[n]
 	if join == nil || !join.is("Nested Loop") || !join.IsJoin() || join.Inputs()[0] != n {
-		return 0, 0
+		return 0
 	}
-	handled := func(top *Node) (sum float64) {
-		for below := range top.All() {
-			sum += (below.ActualRows + below.Removed) * below.loops()
-		}
-		return sum
-	}
-	rows = handled(join.Inputs()[1])
-	return rows, rows / max(handled(t.Root), 1)
+	return join.Inputs()[1].Handled()
 }
 
 // Work is that of a node and all below it, in the unit of Blame.Harm.

@@ -93,6 +93,16 @@ func (t *Tree) Query(n *Node, catalog Catalog) Query {
 	return q
 }
 
+// IndexQuery states the rows that an index scan reads: the scan without its filter.
+func (t *Tree) IndexQuery(n *Node, catalog Catalog) Query {
+	if t.Parameterized(n) {
+		return Query{}
+	}
+	unfiltered := *n
+	unfiltered.Filter = ""
+	return t.Query(&unfiltered, catalog)
+}
+
 // Ungrouped returns the node that yields the rows that a grouping starts from.
 func (t *Tree) Ungrouped(n *Node) *Node {
 	n = n.Inputs()[0].Producer()

@@ -2,7 +2,9 @@ package plan
 
 import "math"
 
-// OrderedScan is a scan of an index in its order, which a Limit was planned to stop early.
+// This file is about the rows that a scan reads, of which EXPLAIN shows no estimate.
+
+// OrderedScan is a scan in the order of an index or of the table, which a Limit was planned to stop early.
 type OrderedScan struct {
 	Limit, Scan *Node
 	// Count is of the rows read: those returned and those that the filter removed. Its
@@ -10,9 +12,31 @@ type OrderedScan struct {
 	Count
 }
 
-// indexRowCost is the least that an index scan costs for each row, at the default
-// cpu_index_tuple_cost and cpu_tuple_cost.
-const indexRowCost = 0.005 + 0.01
+// These are the least that a scan costs for each row, at the default cpu_tuple_cost and cpu_index_tuple_cost.
+const (
+	tableRowCost = 0.01
+	indexRowCost = tableRowCost + 0.005
+)
+
+// IndexReads is the rows that an index scan's Index Cond let through to its filter, beside the
+// most that the planner can have expected. It is false for any other node.
+func (t *Tree) IndexReads(scan *Node, returned Count) (Count, bool) {
+	if !scan.is("Index Scan", "Index Only Scan") || scan.IndexCond == "" || scan.Filter == "" || returned.Measure == "" {
+		return Count{}, false
+	}
+	c := returned
+	c.Rows = (scan.ActualRows + scan.Removed) * scan.loops()
+	c.Planner = max(math.Round(t.rowsToRead(scan, 0)), 1) * c.Loops
+	return c, true
+}
+
+// Handled is the number of rows that a node and all below it have returned or removed.
+func (n *Node) Handled() (rows float64) {
+	for below := range n.All() {
+		rows += (below.ActualRows + below.Removed) * below.loops()
+	}
+	return rows
+}
 
 // OrderedScans finds them in an analyzed plan. Size gives the rows of a scan's table as
 // the planner takes them, or 0 if that is unknown.
@@ -44,18 +68,22 @@ func (t *Tree) rowsToRead(scan *Node, size float64) float64 {
 	if scan.Filter == "" {
 		return t.Planned(scan)
 	}
-	rows := (scan.Cost - scan.StartupCost) / indexRowCost * t.Planned(scan) / max(scan.Rows, 1)
+	rowCost := indexRowCost
+	if scan.is("Seq Scan") {
+		rowCost = tableRowCost
+	}
+	rows := (scan.Cost - scan.StartupCost) / rowCost * t.Planned(scan) / max(scan.Rows, 1)
 	if size > 0 {
 		rows = min(rows, size)
 	}
 	return max(rows, t.Planned(scan))
 }
 
-// drivingScans are the index scans that advance as a node yields rows.
+// drivingScans are the scans that advance as a node yields rows.
 func drivingScans(n *Node) (scans []*Node) {
 	inputs := n.Inputs()
 	switch {
-	case n.is("Index Scan", "Index Only Scan"):
+	case n.is("Index Scan", "Index Only Scan", "Seq Scan"):
 		return []*Node{n}
 	case len(inputs) == 0 || (n.drains(0, false) && !n.IsJoin()) || n.is("Limit"):
 		return nil
