@@ -38,6 +38,7 @@ func (a *Advisor) Report(ctx context.Context, request Request) (*Report, error) 
 	}
 	report := &Report{Time: time.Now(), MinQError: a.opts.MinQError, MinRows: a.opts.MinRows, Status: a.observer.Status()}
 	records, omitted := a.selected(request)
+	a.hideValues(records)
 	report.Omitted, report.Findings = omitted, findingsOf(records, request.Values)
 	report.Advice = merge(records, report.Findings)
 
@@ -68,6 +69,7 @@ func (a *Advisor) Finding(ctx context.Context, id string) (Finding, error) {
 	if records, err = lookUp(); err != nil {
 		return Finding{}, err
 	}
+	a.hideValues(records)
 	return findingsOf(records, false)[0], ctx.Err()
 }
 
@@ -150,6 +152,16 @@ func (a *Advisor) snapshots(pass func(*record) bool) []*record {
 		return cmp.Or(cmp.Compare(quiet(a), quiet(b)), cmp.Compare(b.Score, a.Score), cmp.Compare(a.Shape, b.Shape))
 	})
 	return records
+}
+
+// hideValues takes the SQL that has a statement's constants out of some snapshots, if values are hidden.
+func (a *Advisor) hideValues(records []*record) {
+	if a.observer.Mask() == nil {
+		return
+	}
+	for _, r := range records {
+		r.Verdict = r.Verdict.withoutValues()
+	}
 }
 
 func findingsOf(records []*record, withValues bool) []Finding {

@@ -155,8 +155,9 @@ func TestValuesStayOutOfReportsAndIfHiddenOutOfTheStore(t *testing.T) {
 	computed, inExpression := "SELECT box FROM mail WHERE coalesce(alias, 'secret') = 'secret'", advisor.Request{Since: time.Now()}
 	d.run(computed)
 	f := d.only(inExpression)
-	if !strings.Contains(f.Fix.SQL[0], "'secret'") || strings.Contains(f.Blame+f.Evidence+f.Fix.Summary, "secret") {
-		t.Errorf("got %s", show(f))
+	single, err := d.Finding(t.Context(), f.ID)
+	if err != nil || !strings.Contains(f.Fix.Summary, "COALESCE(alias") || strings.Contains(show(d.report(verify))+show(single), "secret") {
+		t.Errorf("got %s, %v", show(f), err)
 	}
 	d.restart()
 	d.check(d.Observer.Store().Scan(store.Advice, "", "", func(entry store.Entry) error {
@@ -168,10 +169,6 @@ func TestValuesStayOutOfReportsAndIfHiddenOutOfTheStore(t *testing.T) {
 	}))
 	if f := d.only(inExpression); f.Cause != advisor.Expression || len(f.Fix.SQL) > 0 {
 		t.Errorf("after a restart: %s", show(f))
-	}
-	d.run(computed)
-	if again := d.only(inExpression); !slices.Equal(again.Fix.SQL, f.Fix.SQL) {
-		t.Errorf("after it ran again: %s", show(again))
 	}
 }
 

@@ -172,7 +172,7 @@ func (v *verdict) merged(old *verdict) *verdict {
 	return v
 }
 
-// withoutValues is the verdict as it may be stored when values are hidden.
+// withoutValues is the verdict as it may be stored and shown when values are hidden.
 func (v *verdict) withoutValues() *verdict {
 	if v == nil || !v.HasValues {
 		return v
@@ -182,7 +182,7 @@ func (v *verdict) withoutValues() *verdict {
 	hidden.Basis.Suspicion = 0
 	hidden.Tried = false
 	hidden.Timing = nil
-	hidden.Fix = Fix{Summary: v.Fix.Summary, Note: "The SQL holds constants of the statement, which are not stored; it is back when the statement has run again."}
+	hidden.Fix = Fix{Summary: v.Fix.Summary, Note: "Its SQL has constants of the statement, which are withheld: write it with the expression as the application has it."}
 	return &hidden
 }
 
