@@ -73,9 +73,26 @@ func (r *reading) explain(ctx context.Context, siblings []*observe.Observation) 
 	}
 	a.faults = ranked(a.faults, r.unknown(c, why))
 	for _, f := range a.faults {
-		f.Evidence += r.consequences(c, f) + r.doubt(c, f)
+		f.Evidence += r.consequences(c, f) + r.doubt(c, f) + r.assumedSchema(ctx, c.Node)
 	}
 	return a, nil
+}
+
+// assumedSchema is a sentence for a logged plan that may be of another schema's table.
+func (r *reading) assumedSchema(ctx context.Context, top *plan.Node) string {
+	if r.statement == nil || r.statement.Session.SearchPathSet {
+		return ""
+	}
+	for n := range top.All() {
+		qualified := func(name parser.Name) bool { return name.Name == n.Relation && name.Schema != "" }
+		if !n.IsScan() || n.Schema != "" || slices.ContainsFunc(r.statement.Shape.Relations, qualified) {
+			continue
+		}
+		if s, ok := r.structureOf(ctx, n); ok && s.Namesake {
+			return " The plan names no schema, so " + r.table(ctx, n).String() + " is assumed, though another schema has such a table: --search-path says which is meant."
+		}
+	}
+	return ""
 }
 
 // withGuesses lets a default be the cause only if no count shows another.

@@ -66,12 +66,15 @@ type structure struct {
 	Predicates map[string]string `json:"predicates"`
 	// Ancestors are the tables that it is a partition of or inherits from, the nearest first.
 	Ancestors []uint32 `json:"ancestors"`
+	// Namesake says that another schema has a table of its name.
+	Namesake bool `json:"namesake"`
 }
 
 const structureSQL = `WITH RECURSIVE up(oid, depth) AS (
 	SELECT $1::oid, 0 UNION ALL SELECT inhparent, depth + 1 FROM up JOIN pg_inherits ON inhrelid = up.oid
 )
 SELECT json_build_object('ancestors', ARRAY(SELECT oid::int8 FROM up ORDER BY depth),
+	'namesake', EXISTS (SELECT FROM pg_class c JOIN pg_class o USING (relname, relkind) WHERE c.oid = $1::oid AND o.oid <> c.oid AND o.relpersistence <> 't'),
 	'predicates', (SELECT json_object_agg((SELECT relname FROM pg_class WHERE oid = indexrelid), pg_get_expr(indpred, indrelid))
 		FROM pg_index WHERE indrelid = $1::oid AND indpred IS NOT NULL))`
 

@@ -213,6 +213,11 @@ func TestAQueryThatNothingSpeedsUpGetsNoClaim(t *testing.T) {
 	b := start(t, "CREATE TABLE t AS SELECT i FROM generate_series(1, 20000) i; ANALYZE t")
 	b.app.Run("SELECT max(md5(i::text)) FROM t WHERE i > 0")
 	b.want("<>", "nothing that was tried")
+	subject := b.subject()
+	subject.Samples[0].Duration = time.Minute
+	if measured := b.time(subject).Measured; !strings.Contains(measured, "The recorded execution took 60.0 s") {
+		t.Errorf("it ran far faster than recorded: %s", measured)
+	}
 }
 
 // ANALYZE leaves its row count behind even if it is rolled back, and that alone fixes this plan.

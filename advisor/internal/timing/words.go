@@ -9,6 +9,9 @@ import (
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
 )
 
+// changedFactor is how much faster than recorded a query must run for a reader to wonder why.
+const changedFactor = 10
+
 // spellMS gives a time two or three digits.
 func spellMS(ms float64) string {
 	switch {
@@ -103,6 +106,9 @@ func (s *search) describeNone(result *Result) string {
 	}
 	if s.before.plan == nil {
 		first = strings.Replace(first, "takes", "takes over", 1)
+	}
+	if recorded := millis(s.target.Duration); s.before.plan != nil && recorded >= worthSearchingMS && recorded >= changedFactor*s.before.ms {
+		first += " The recorded execution took " + spellMS(recorded) + ": it may have waited, or the data or the statistics have changed since."
 	}
 	if result.SamePlan {
 		first += " The fix leaves the plan as it is for the recorded values."
