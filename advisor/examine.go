@@ -173,7 +173,7 @@ func (rd *round) examine(ctx context.Context, r *record) (v *verdict, d *diagnos
 		return err
 	})
 	if ctx.Err() == nil && r.gone(err) {
-		rd.update(r, (*record).end)
+		rd.update(r, func(r *record) { r.end(noDatabase(err)) })
 	}
 	if err != nil {
 		rd.noteOffline(r.Database, err)
@@ -224,9 +224,13 @@ func (r *record) show(worst *diagnose.Assessment, d *diagnose.Diagnosis) {
 // gone reports an error that says that a table of the query, or its database, was dropped.
 // A plan from a log may be of tables that the upstream never had.
 func (r *record) gone(err error) bool {
-	lost, ok := errors.AsType[*catalog.ConnectError](err)
-	dropped := errors.Is(err, catalog.ErrNoTable) || (ok && lost.NoDatabase())
+	dropped := errors.Is(err, catalog.ErrNoTable) || noDatabase(err)
 	return dropped && (r.Executions > 0 || !r.Check.Ran || (r.Verdict != nil && len(r.Verdict.Basis.Tables) > 0))
+}
+
+func noDatabase(err error) bool {
+	lost, ok := errors.AsType[*catalog.ConnectError](err)
+	return ok && lost.NoDatabase()
 }
 
 // follow keeps a diagnosed finding up with the model and with the planner.

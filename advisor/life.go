@@ -258,9 +258,13 @@ func (r *record) withdraw(refuted func(*execution) bool) {
 }
 
 // end closes a finding whose table or database is gone.
-func (r *record) end() {
-	if r.Life.Active() {
-		r.Life, r.Cases, r.Recent = StateEnded, nil, nil
-		r.note(Event{Time: time.Now(), State: StateEnded})
+func (r *record) end(withDatabase bool) {
+	if !r.Life.Active() {
+		return
+	}
+	r.Life, r.Cases, r.Recent = StateEnded, nil, nil
+	r.note(Event{Time: time.Now(), State: StateEnded})
+	if withDatabase {
+		r.DatabaseDropped = time.Now()
 	}
 }

@@ -45,6 +45,8 @@ type Checked struct {
 	// which only the row count of the whole result was held against its estimate.
 	Queries  int `json:"queries"`
 	Compared int `json:"compared"`
+	// Dropped counts those of Compared whose database was dropped, which ended a finding there.
+	Dropped int `json:"dropped,omitempty"`
 	// All counts the queries whatever their status.
 	All int `json:"all"`
 }

@@ -31,6 +31,8 @@ type record struct {
 	Witnesses []*observe.Observation `json:"witnesses,omitempty"`
 	// Check is the latest look at its plan.
 	Check check `json:"check,omitzero"`
+	// DatabaseDropped is when a finding last ended because its database was gone.
+	DatabaseDropped time.Time `json:"db_dropped,omitzero"`
 
 	// Life is open, resolved, returned or ended; it is empty for a query without a finding.
 	Life    State   `json:"life,omitempty"`

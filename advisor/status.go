@@ -3,6 +3,7 @@ package advisor
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/pgfeedback/pgfeedback/observe"
 )
@@ -54,6 +55,7 @@ func (l *ledger) account(report *Report, request Request) {
 		report.Checked.add(r)
 	}
 	report.Shapes = report.Checked.Compared
+	report.Checked.Dropped = droppedAmong(records)
 	if request.Selection == (observe.Selection{}) && request.ID == "" {
 		report.Checked.TotalMS += l.droppedMS
 		report.Checked.NotCheckedMS += l.droppedMS
@@ -63,6 +65,22 @@ func (l *ledger) account(report *Report, request Request) {
 	for i := range report.Queries {
 		report.Queries[i] = records[i].query()
 	}
+}
+
+// droppedAmong counts the compared queries that last ran in a database that was then dropped with a finding open.
+func droppedAmong(records []*record) (n int) {
+	dropped := map[string]time.Time{}
+	for _, r := range records {
+		if r.DatabaseDropped.After(dropped[r.Database]) {
+			dropped[r.Database] = r.DatabaseDropped
+		}
+	}
+	for _, r := range records {
+		if r.compared() && r.Seen.Before(dropped[r.Database]) {
+			n++
+		}
+	}
+	return n
 }
 
 func (c *Checked) add(r *record) {

@@ -43,6 +43,15 @@ func TestCheckFindsTheSameInEveryKindOfFile(t *testing.T) {
 	if got.code != exitFailure || !strings.Contains(got.stderr, "nothing could be checked") {
 		t.Errorf("SQL without --replay: %+v", got)
 	}
+	got = call(t, saved, "check", "--fail-on", "correlated_columns", "-")
+	if got.code != exitFailure || !strings.Contains(got.stderr, "add --upstream") {
+		t.Errorf("a cause without a database: %+v", got)
+	}
+	db.Conn.Run("CREATE SCHEMA other; CREATE TABLE other.pairs ()")
+	got = call(t, saved, "check", "--upstream", upstream, "--format", "json", "-")
+	if !strings.Contains(got.stdout, "public.pairs is assumed") {
+		t.Errorf("a table's name is in two schemas: %+v", got)
+	}
 	if rows := pgtest.Value[int](db.Conn, "SELECT count(*) FROM pairs"); rows != 20000 {
 		t.Errorf("%d rows are left", rows)
 	}

@@ -117,7 +117,7 @@ func (r *reporter) run(cmd *cobra.Command, client *api.Client) error {
 	if err := r.print(cmd, client, report); err != nil {
 		return err
 	}
-	return r.failOn.check(cmd.Context(), client, r.request)
+	return r.failOn.check(cmd.Context(), client, r)
 }
 
 func (r *reporter) print(cmd *cobra.Command, client *api.Client, report *advisor.Report) error {

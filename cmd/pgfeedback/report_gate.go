@@ -70,12 +70,28 @@ func meets(f advisor.Finding, condition string) bool {
 	return condition == gateAny || condition == string(f.State) || condition == string(f.Cause)
 }
 
+// untried returns a condition that a finding could not have met, and the flag that it takes.
+func (g *gate) untried(findings []advisor.Finding, r *reporter) (condition, flag string) {
+	for _, f := range findings {
+		for _, condition := range *g {
+			switch {
+			case condition == gateFaster && !r.request.Replay && f.Fix.Measured == "":
+				return condition, "--replay"
+			case r.withoutUpstream && f.Cause == advisor.Unknown && (condition == gateVerified || slices.Contains(advisor.Causes(), advisor.Cause(condition))):
+				return condition, "--upstream"
+			}
+		}
+	}
+	return "", ""
+}
+
 // check looks at all open and returned findings that pass the request's filters, whatever
 // the report showed. It does not pass where nothing was checked.
-func (g *gate) check(ctx context.Context, client *api.Client, shown advisor.Request) error {
+func (g *gate) check(ctx context.Context, client *api.Client, r *reporter) error {
 	if len(*g) == 0 {
 		return nil
 	}
+	shown := r.request
 	report, err := client.Report(ctx, advisor.Request{Selection: shown.Selection, ID: shown.ID, Since: shown.Since, Until: shown.Until})
 	if err != nil {
 		return err
@@ -83,10 +99,16 @@ func (g *gate) check(ctx context.Context, client *api.Client, shown advisor.Requ
 	if caught := g.catches(report.Findings); caught > 0 {
 		return exitError{exitFindings, fmt.Errorf("--fail-on %s caught %s", g, phrase.Count(caught, "finding"))}
 	}
-	if report.Checked.Compared > 0 {
+	if condition, flag := g.untried(report.Findings, r); condition != "" {
+		return fmt.Errorf("--fail-on does not pass, as %q could not be checked for every finding: add %s", condition, flag)
+	}
+	if report.Checked.Compared > report.Checked.Dropped {
 		return nil
 	}
 	reason := phrase.WhyUnchecked(report)
+	if report.Checked.Dropped > 0 {
+		reason = "the database was dropped, which ended its findings; keep it until the report is made"
+	}
 	if len(report.Queries) == 0 && shown.Selection != (observe.Selection{}) {
 		all, err := client.Report(ctx, advisor.Request{Limit: 1})
 		if err != nil {

@@ -81,7 +81,7 @@ func TestReportFiltersAndFailOn(t *testing.T) {
 	for args, code := range map[string]int{
 		"--fail-on": exitFindings, "--fail-on 50": exitFindings, "--fail-on=51": 0, "--fail-on --format json": exitFindings,
 		"--fail-on returned,correlated_columns": exitFindings, "--fail-on returned,verified,expression": 0, "--fail-on --state muted": exitFindings,
-		"--fail-on --table pairs --database " + s.db.Name: exitFindings, "--fail-on faster": 0,
+		"--fail-on --table pairs --database " + s.db.Name: exitFindings, "--fail-on faster": exitFailure,
 		"--fail-on --since 1d": exitFindings, "--fail-on --since 2999-01-01": 0, "--fail-on --until 1h": 0,
 		"--fail-on soon": exitUsage, "--since yesterday": exitUsage, "--state bad": exitUsage, "stray": exitUsage,
 	} {
@@ -115,6 +115,13 @@ func TestFailOnDoesNotPassWhatWasNotChecked(t *testing.T) {
 	s.askPairs()
 	expect(s, `no query is recorded in database "shpo"; there are some in `+db.Name, "--database", "shpo")
 	expect(s, `no query is recorded on table "pair"; there are some on public.pairs`, "--table", "pair")
+
+	dropped := pairsDatabase(t)
+	s = startServer(t, dropped)
+	s.askPairs()
+	s.report()
+	db.Conn.Run("DROP DATABASE " + dropped.Name + " WITH (FORCE)")
+	expect(s, "the database was dropped", "--replay")
 
 	withoutGrants := db.NewRole()
 	s = startServer(t, db, "--upstream", db.URLAs(withoutGrants, db.Server.Addr()))
