@@ -28,6 +28,11 @@ func TestStashedAdviceReachesTheUnchangedQuery(t *testing.T) {
 	if !loops() {
 		t.Fatal("timing changed the real plan")
 	}
+	prepared := b.subject()
+	prepared.Samples[0].Replay.Generic = true
+	if got := advice(b.time(prepared)); !strings.Contains(got, "pg_set_stashed_advice") {
+		t.Errorf("a generic plan gets %q", got)
+	}
 	b.DB.Conn.Run(stash.SQL()...)
 	b.DB.Conn.Run(stash.SQL()...)
 	if loops() {

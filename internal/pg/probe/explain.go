@@ -42,6 +42,10 @@ func (s *Statement) Explaining(opts ExplainOptions) vet.Statement {
 		return vet.Refused(err)
 	}
 	client = client.With(opts.Settings...)
+	if opts.Advice {
+		// A prepared statement is planned without EXPLAIN's options, and would yield none.
+		client = client.With(Setting{Name: "pg_plan_advice.always_store_advice_details", Value: "on"})
+	}
 	binding := s.Binding()
 	if opts.Relation != nil {
 		binding.Relation = func(i int) string {
