@@ -128,7 +128,7 @@ func drawsAtRandom(fix remedy.Fix) bool {
 func (s *search) affected(ctx context.Context, c *change) (all []*series, err error) {
 	err = s.under(ctx, &change{}, func() error {
 		for _, e := range s.executions {
-			if !e.own && !e.reachedBy(c) {
+			if !e.own && !e.reachedBy(c) && (!c.Fix.Has(remedy.CustomPlans) || !e.genericLike(s.target)) {
 				continue
 			}
 			one := &series{execution: e}
@@ -321,16 +321,28 @@ func (s *search) sumUp(c *change, all []*series) *measurement {
 		if len(one.after) == 0 {
 			continue
 		}
-		if one.own {
+		switch {
+		case one.custom:
+			if m.faster && s.leavesCustomSlow(one) {
+				m.harms = append(m.harms, Harm{BeforeMS: s.customMS, AfterMS: s.customMS, Custom: true})
+				continue
+			}
+		case one.own:
 			m.values++
 			m.samePlan = m.samePlan && !one.replans
-		} else {
+		default:
 			m.others++
 		}
 		m.take(one, one == target)
 	}
 	slices.SortStableFunc(m.harms, func(a, b Harm) int { return cmp.Compare(b.AfterMS-b.BeforeMS, a.AfterMS-a.BeforeMS) })
 	return m
+}
+
+// leavesCustomSlow reports that the custom plan is about as slow as the generic one was, and gains nothing.
+func (s *search) leavesCustomSlow(custom *series) bool {
+	gains := custom.replans && clearlyFaster(s.customMS, fastest(custom.after).ms)
+	return !gains && !s.clearlyFaster(s.customMS)
 }
 
 // take adds what an execution's traffic gains or loses.

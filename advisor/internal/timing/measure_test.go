@@ -74,3 +74,25 @@ func TestHarmIsNamedAndCountsAgainstTheSaving(t *testing.T) {
 		t.Errorf("got %+v", m)
 	}
 }
+
+func TestAFixThatSpeedsUpOnlyTheGenericPlanSaysSo(t *testing.T) {
+	slow, fast := runsOf("Seq Scan", 100, 101, 102), runsOf("Index Scan", 5, 5, 5)
+	for name, c := range map[string]struct {
+		customMS float64
+		after    []run
+		warns    bool
+	}{
+		"both get faster":              {100, fast, false},
+		"the custom plan stays slow":   {100, slow, true},
+		"the custom plan was not slow": {5, fast, false},
+	} {
+		s := &search{before: slow[0], customMS: c.customMS}
+		sample := Sample{Observation: &observe.Observation{}}
+		target := &series{execution: &execution{Sample: sample, own: true}, before: slow, after: fast, replans: true}
+		custom := &series{execution: &execution{Sample: sample, own: true, custom: true}, before: slow, after: c.after, replans: true}
+		m := s.sumUp(&change{}, []*series{target, custom})
+		if warned := len(m.harms) == 1 && m.harms[0].Custom; !m.faster || warned != c.warns || m.values != 1 {
+			t.Errorf("%s: got %+v", name, m)
+		}
+	}
+}

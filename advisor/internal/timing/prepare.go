@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// Of the first othersLookedAt other queries, maxOthers that share a table with the subject are timed.
+	// Of the first othersLookedAt other queries, maxOthers are timed that a fix for the subject could reach.
 	othersLookedAt = 200
 	maxOthers      = 10
 )
@@ -34,11 +34,15 @@ func (s *search) prepare(ctx context.Context) error {
 	}
 	s.executions = slices.Clone(s.upstream)
 	s.target = s.executions[0]
+	if s.target.turnedGeneric() {
+		s.executions = append(s.executions, s.target.asCustom())
+	}
+	most := len(s.executions) + maxOthers
 	for _, sample := range s.Others[:min(len(s.Others), othersLookedAt)] {
-		if len(s.executions) == len(s.upstream)+maxOthers {
+		if len(s.executions) == most {
 			break
 		}
-		if e, err := s.bind(ctx, sample); err == nil && e.sharesTable(s.target) {
+		if e, err := s.bind(ctx, sample); err == nil && (e.sharesTable(s.target) || e.genericLike(s.target)) {
 			s.executions = append(s.executions, e)
 		}
 	}
@@ -59,6 +63,24 @@ func (s *search) bind(ctx context.Context, sample Sample) (*execution, error) {
 		return nil, errors.New("it has no form that only reads")
 	}
 	return &execution{Sample: sample, statement: statement, sources: copies.SourcesOf(ctx, statement, s.Since)}, nil
+}
+
+// turnedGeneric reports a generic plan that the server chose, after it had made some custom ones.
+func (e *execution) turnedGeneric() bool {
+	statement := e.statement
+	forced := statement.Path.PlanCacheMode == probe.GenericPlan || slices.Contains(statement.Settings, genericPlan)
+	return statement.Generic && !forced
+}
+
+func (e *execution) asCustom() *execution {
+	statement := *e.statement
+	statement.Generic = false
+	return &execution{Sample: Sample{Observation: e.Observation}, statement: &statement, sources: e.sources, own: true, custom: true}
+}
+
+// genericLike reports that both would lose their generic plans to one setting of their role.
+func (e *execution) genericLike(other *execution) bool {
+	return e.statement.Generic && other.statement.Generic && e.statement.Session.User == other.statement.Session.User
 }
 
 func (e *execution) sharesTable(other *execution) bool {

@@ -33,6 +33,8 @@ type execution struct {
 	sources   copies.Sources
 	// own says that it is of the subject's query.
 	own bool
+	// custom marks the target as the server runs it before it turns to the generic plan.
+	custom bool
 }
 
 // change is what a query runs under. The zero value is the database as it is.

@@ -48,6 +48,8 @@ type search struct {
 	planned       *plan.Plan
 	before        run
 	serialOutline string
+	// customMS is the time of the target's custom plan, if its own is generic.
+	customMS float64
 	// bySettings has the other plans that were run on the real tables, by their outlines.
 	bySettings map[string]*contender
 
@@ -143,6 +145,11 @@ func (s *search) baseline(ctx context.Context) (err error) {
 			if again.plan != nil {
 				s.before = better(s.before, again)
 			}
+		}
+		if i := slices.IndexFunc(s.executions, func(e *execution) bool { return e.custom }); i >= 0 && err == nil {
+			var custom run
+			custom, err = s.runWarm(ctx, s.executions[i], &change{}, s.before.ms)
+			s.customMS = custom.ms
 		}
 		return err
 	})

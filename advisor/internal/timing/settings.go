@@ -25,8 +25,9 @@ const (
 )
 
 var (
-	noJIT      = off("jit")
-	customPlan = probe.Setting{Name: "plan_cache_mode", Value: "force_custom_plan"}
+	noJIT       = off("jit")
+	customPlan  = probe.Setting{Name: "plan_cache_mode", Value: probe.CustomPlan}
+	genericPlan = probe.Setting{Name: customPlan.Name, Value: probe.GenericPlan}
 )
 
 func off(name string) probe.Setting { return probe.Setting{Name: name, Value: "off"} }

@@ -105,6 +105,8 @@ type Harm struct {
 	BeforeMS, AfterMS float64
 	// Planning says that the plan is the same, and takes longer to make.
 	Planning bool
+	// Custom is no loss, but says that only the generic plan gains.
+	Custom bool
 }
 
 // Close ends the session, and leaves the sandbox.

@@ -7,6 +7,7 @@ import (
 	"github.com/dustin/go-humanize/english"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 )
 
 // changedFactor is how much faster than recorded a query must run for a reader to wonder why.
@@ -28,6 +29,9 @@ func (f *Faster) Change() string { return spellMS(f.BeforeMS) + " → " + spellM
 
 // Warning says in a sentence what a fix slows down.
 func (h Harm) Warning() string {
+	if h.Custom {
+		return fmt.Sprintf("It speeds up only the generic plan: the first %d executions in each session, or more, still take %s or longer.", probe.CustomRuns, spellMS(h.BeforeMS))
+	}
 	what := "this query for some of the recorded values"
 	if h.Query != "" {
 		const longest = 120
