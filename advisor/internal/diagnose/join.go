@@ -146,7 +146,8 @@ func (st *study) edgeFaults(e *edge, factor float64) (faults []*Fault) {
 // keyFault reports missing or much outdated statistics on a key of a join or a grouping.
 func (st *study) keyFault(s *source, column *catalog.Column) *Fault {
 	table, root := s.table, s.table.Members[0]
-	if column.Stats == nil && (!column.Unique || table.Children) {
+	hidden := table.RowSecurity && len(table.Undescribed(column.Name)) == 0
+	if column.Stats == nil && !hidden && (!column.Unique || table.Children) {
 		return undescribed(table, root, column.Name)
 	}
 	changed := st.changedAsWhole(table)

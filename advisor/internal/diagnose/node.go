@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"slices"
 
@@ -40,7 +41,7 @@ func (r *reading) explain(ctx context.Context, siblings []*observe.Observation) 
 		return nil, err
 	}
 	a := &account{tables: tables}
-	why := "The statistics are present and recent, and no predicate, column set or join accounts for it."
+	why := "No predicate, column set or join accounts for it."
 	switch {
 	case c.byOrder:
 		err = r.explainFilter(ctx, c, siblings, a)
@@ -71,7 +72,7 @@ func (r *reading) explain(ctx context.Context, siblings []*observe.Observation) 
 	if !c.byOrder && err != nil && r.tree.IsGeneric(c.Node) {
 		a.faults = append(a.faults, r.withoutValues(c))
 	}
-	a.faults = ranked(a.faults, r.unknown(c, why))
+	a.faults = ranked(a.faults, r.unknown(c, why+r.changes(tables)))
 	for _, f := range a.faults {
 		f.Evidence += r.consequences(c, f) + r.doubt(c, f) + r.assumedSchema(ctx, c.Node)
 	}
@@ -365,6 +366,16 @@ func (r *reading) tablesBelow(ctx context.Context, top *plan.Node) (tables []*fa
 		return r.tablesBelow(ctx, r.Plan.Root)
 	}
 	return tables, nil
+}
+
+// changes is a sentence on the first table that autovacuum would by default analyze, or "".
+func (r *reading) changes(tables []*facts.Table) string {
+	for _, table := range tables {
+		if changed := table.Sum((*facts.Member).Changed); changed >= max(churned*table.Sum((*facts.Member).Rows), r.Threshold.Rows) {
+			return fmt.Sprintf(" ANALYZE may help, as about %s of %s changed since the last.", rows(changed), table)
+		}
+	}
+	return ""
 }
 
 // neglect looks at tables of which only the state is known.

@@ -163,8 +163,8 @@ func (st *study) faults() (faults []*Fault) {
 		return faults
 	}
 	// Where the plan for the values is as wrong, the statistics are the first thing to fix.
-	if slices.ContainsFunc(faults, (*Fault).Suspected) && st.truth.QError(st.estimate)*off > st.truth.QError(st.GenericRows) {
-		generic.strength = likely
+	if st.truth.QError(st.estimate)*off > st.truth.QError(st.GenericRows) {
+		generic.strength = possible
 		generic.weight = 0
 	}
 	return append(faults, generic)

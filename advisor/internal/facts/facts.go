@@ -67,7 +67,8 @@ type Member struct {
 	Analyzed time.Time `json:"analyzed"`
 
 	Options Options `json:"options"`
-	// Described are the columns that have statistics of this member's own rows.
+	// Described are the columns that have statistics of this member's own rows. Where row-level
+	// security hides pg_stats, all are taken to have some once the rows have been counted.
 	Described []string    `json:"described"`
 	Settings  []Setting   `json:"settings"`
 	Extended  []Extended  `json:"extended"`

@@ -99,8 +99,9 @@ SELECT json_agg(m ORDER BY depth, oid) FROM (SELECT t.depth, c.oid::int8 AS oid,
 	pg_stat_get_tuples_deleted(c.oid) AS deleted, pg_stat_get_tuples_inserted(c.oid) AS inserted,
 	greatest(pg_stat_get_last_vacuum_time(c.oid), pg_stat_get_last_autovacuum_time(c.oid)) AS vacuumed,
 	greatest(pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid)) AS analyzed,
-	ARRAY(SELECT attname FROM pg_stats WHERE tablename = c.relname AND NOT inherited
-		AND schemaname = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace)) AS described,
+	CASE WHEN row_security_active(c.oid) AND c.reltuples > 0 THEN ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0)
+		ELSE ARRAY(SELECT attname FROM pg_stats WHERE tablename = c.relname AND NOT inherited
+			AND schemaname = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace)) END AS described,
 	(SELECT json_agg(json_build_object('column', attname, 'target', coalesce(attstattarget, -1), 'options', attoptions) ORDER BY attnum)
 		FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND (attstattarget >= 0 OR attoptions IS NOT NULL)) AS settings,
 	(SELECT json_agg(json_build_object('schema', (SELECT nspname FROM pg_namespace WHERE oid = x.stxnamespace), 'name', x.stxname,
