@@ -297,6 +297,8 @@ func (rd *round) noteOffline(database string, err error) {
 type stamp struct {
 	Catalog uint64 `json:"catalog"`
 	Churn   uint64 `json:"churn"`
+	// Analyzed is the latest ANALYZE of any of them.
+	Analyzed time.Time `json:"-"`
 }
 
 func (rd *round) stampOf(ctx context.Context, database string, tables []uint32) (sum stamp, err error) {
@@ -319,7 +321,11 @@ func (rd *round) stampOf(ctx context.Context, database string, tables []uint32) 
 			one = stampTable(read)
 			rd.stamps[table] = one
 		}
-		sum = stamp{sum.Catalog + one.Catalog, sum.Churn + one.Churn}
+		sum.Catalog += one.Catalog
+		sum.Churn += one.Churn
+		if table.Analyzed.After(sum.Analyzed) {
+			sum.Analyzed = table.Analyzed
+		}
 	}
 	return sum, nil
 }

@@ -51,7 +51,15 @@ func (r *record) fastLimit() float64 {
 			usual = min(usual, t.meanMS())
 		}
 	}
+	if r.usesAdvisedIndex() {
+		return usual / leastGain // A client's time also has its round trips, which the measurement lacks.
+	}
 	return min(math.Sqrt(speedup.BeforeMS*speedup.AfterMS), usual/leastGain)
+}
+
+func (r *record) usesAdvisedIndex() bool {
+	timed := r.Life.Active() && r.Verdict != nil && r.Verdict.Timing != nil
+	return timed && r.Verdict.Timing.IndexedOutline != 0 && r.Verdict.Timing.IndexedOutline == r.Check.Outline
 }
 
 // stillFast reports that a finding which a faster plan resolved has not become slow again.

@@ -179,7 +179,8 @@ func (r *record) finding(withValues bool) Finding {
 		PlannerRows: r.Worst.planned(), ActualRows: int64(math.Round(r.Worst.rows())), QError: rounded(r.Worst.qError(), 1), Measure: r.Worst.measure(),
 		Suspected: r.Worst.suspected(), ModelRows: r.ModelRows, Role: roleOf(&r.Worst.Observation), Application: r.Worst.Application,
 		Explain: explainSQL(&r.Worst.Observation, withValues), Calls: r.Total.Count, TotalMS: rounded(r.Total.MS, 3),
-		Executions: r.Executions, Misjudged: r.Wrong.Count, CostMS: rounded(r.Wrong.MS, 3),
+		// A replay counts an execution again if it was misestimated by its own rows, but not kept as a case.
+		Executions: r.Executions, Misjudged: min(r.Wrong.Count, r.Total.Count), CostMS: rounded(min(r.Wrong.MS, r.Total.MS), 3),
 		FirstSeen: r.FirstWrong, LastSeen: r.LastWrong, Latency: Latency{BeforeMS: r.Before.meanMS()}, History: slices.Clone(r.History),
 	}
 	if r.Worst.Source != "" && !r.Worst.Inside {

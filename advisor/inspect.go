@@ -139,6 +139,9 @@ func (rd *round) inspect(ctx context.Context, snapshot *record, o *observe.Obser
 			r.Check.cursor = cursor // Counts outrank what is only expected of the same plan.
 			return
 		}
+		if r.Check.Unreplayable && !c.Clean && err == nil {
+			c.Unreplayable, c.Reason = true, r.Check.Reason
+		}
 		r.Check = c
 		if found != nil {
 			r.takeInspection(o, found)
@@ -188,11 +191,15 @@ func lastAnalyzed(tables []*catalog.Table) (last time.Time) {
 
 func (c *check) take(a *diagnose.Assessment) {
 	c.Clean, c.Reason = a.Complete && a.Blamed == nil, a.Reason
+	c.Outline = outlineOf(a.Plan)
+}
+
+func outlineOf(p *plan.Plan) uint64 {
 	hash := xxhash.New()
-	for node := range a.Plan.Root.All() {
+	for node := range p.Root.All() {
 		_, _ = fmt.Fprint(hash, node.Type, node.Relation, node.Index, len(node.Children))
 	}
-	c.Outline = hash.Sum64()
+	return hash.Sum64()
 }
 
 func (rd *round) explain(ctx context.Context, o *observe.Observation, opts probe.ExplainOptions) (*probe.Statement, *plan.Plan, error) {

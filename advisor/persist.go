@@ -90,6 +90,9 @@ func (r *record) upgrade() {
 	for _, o := range slices.Concat(r.Witnesses, observationsOf(r.Cases)) {
 		r.traffic.take(o)
 	}
+	if r.Verdict != nil {
+		r.Verdict.Basis.Catalog = 0
+	}
 	r.Total = span{Count: r.Executions, MS: max(r.Wrong.MS+r.Streak.MS, r.Total.MS)}
 }
 

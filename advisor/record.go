@@ -89,6 +89,8 @@ type check struct {
 	// Clean says that every node was checked and none is far off. If not, Reason says why.
 	Clean  bool   `json:"clean,omitempty"`
 	Reason string `json:"reason,omitempty"`
+	// Unreplayable says that the Reason is why a replay failed.
+	Unreplayable bool `json:"unreplayable,omitempty"`
 	// Harmless says that a node is still misestimated in the faster plan that a fix gave it.
 	Harmless bool `json:"harmless,omitempty"`
 	// Outline hashes the plan's nodes.

@@ -52,3 +52,15 @@ func TestWhatARunRefutesIsWithdrawnAndNotCalledResolved(t *testing.T) {
 		t.Errorf("it was %q, and is %q after %v", opened, r.Life, r.History)
 	}
 }
+
+func TestAVerificationOfFormat1LastsUntilTheNextAnalyze(t *testing.T) {
+	verified := time.Now()
+	r := &record{Verdict: &verdict{Tried: true, Fix: Fix{Verified: true}, Basis: basis{Time: verified, stamp: stamp{Catalog: 1}, Suspicion: 1}}}
+	r.upgrade()
+	for analyzed, want := range map[time.Time]bool{verified.Add(-time.Hour): true, verified.Add(time.Hour): false} {
+		fresh := &verdict{Basis: basis{stamp: stamp{Catalog: 2, Analyzed: analyzed}, Suspicion: 2}}
+		if got := fresh.merged(r.Verdict).Fix.Verified; got != want {
+			t.Errorf("analyzed %s after it was verified: got %t", analyzed.Sub(verified), got)
+		}
+	}
+}

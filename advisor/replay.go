@@ -124,6 +124,7 @@ func (rd *round) replay(ctx context.Context, snapshot *record, o *observe.Observ
 	if err != nil {
 		rd.update(snapshot, func(r *record) {
 			if first && !r.Check.Ran && !r.Check.Clean {
+				r.Check.Unreplayable = true
 				r.Check.Reason = "it could not be replayed: " + judge.Reason(err)
 			}
 		})

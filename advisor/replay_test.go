@@ -137,6 +137,24 @@ func TestAReplayCountsWhatALimitStopped(t *testing.T) {
 	}
 }
 
+func TestAQueryThatCannotBeReplayedSaysWhy(t *testing.T) {
+	d := start(t, pairs)
+	d.run("SELECT sum(id * random()) FROM pairs WHERE c = 3")
+	if q := queryOf(t, d.report(replay), "SELECT sum"); q.Status != advisor.StatusNotChecked || !strings.Contains(q.Reason, "could not be replayed") {
+		t.Errorf("got %s", show(q))
+	}
+}
+
+func TestStatisticsThatRowSecurityHidesAreNotCalledMissing(t *testing.T) {
+	d := start(t, pairs, `ALTER TABLE pairs ENABLE ROW LEVEL SECURITY; CREATE POLICY all_rows ON pairs USING (true)`)
+	reader := d.DB.NewRole()
+	d.DB.Conn.Run("GRANT SELECT ON pairs TO " + reader.Name)
+	d.run("SET ROLE "+reader.Name, pairSum)
+	if f := d.only(replay); f.Cause != advisor.CorrelatedColumns {
+		t.Errorf("got %s", show(f))
+	}
+}
+
 func TestAQueryThatIsLeftOutInheritsFromAReplayedOne(t *testing.T) {
 	d := start(t, pairs)
 	d.opts.ReplayQueries = 1

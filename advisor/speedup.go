@@ -235,6 +235,9 @@ func (rd *round) timedVerdict(ctx context.Context, verifier *verify.Verifier, q 
 		v.Fix.Speedup = &Speedup{BeforeMS: rounded(faster.BeforeMS, 3), AfterMS: rounded(faster.AfterMS, 3)}
 		v.Timing.SavedMS = max(faster.SavedMS, 0)
 		v.Timing.PlanAfter = planTree(rd.examiner.Assess(ctx, subject.Samples[0].Observation, faster.Plan))
+		if faster.Fix.Has(remedy.Index) {
+			v.Timing.IndexedOutline = outlineOf(faster.Plan)
+		}
 	}
 	return v
 }

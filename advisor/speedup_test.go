@@ -54,6 +54,19 @@ func TestASpeedupIsKeptAndThenHeldAgainstTheTraffic(t *testing.T) {
 	}
 }
 
+func TestAnIndexThatWasMadeIsNoLongerAdvised(t *testing.T) {
+	d := start(t, `CREATE TABLE feed AS SELECT i AS id, i > 59000 AS unread, md5(i::text) AS body FROM generate_series(1, 60000) i;
+		ALTER TABLE feed ADD PRIMARY KEY (id); ANALYZE feed`)
+	d.run("SELECT body FROM feed WHERE unread ORDER BY id LIMIT 10")
+	f := d.only(timedReplay)
+	wantSpeedup(t, f, "CREATE INDEX")
+	d.apply(f.Fix)
+	d.run("SELECT body FROM feed WHERE id = 1")
+	if report := d.report(advisor.Request{}); len(report.Advice) > 0 || !strings.Contains(report.Findings[0].Fix.Summary, "uses the advised index") {
+		t.Errorf("got %s", show(report))
+	}
+}
+
 func TestWhereNoSQLHelpsThePlanIsPinned(t *testing.T) {
 	d := start(t, unplannable)
 	d.run(unplannableQuery)

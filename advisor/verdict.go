@@ -51,6 +51,8 @@ type timed struct {
 	SavedMS   float64   `json:"saved_ms,omitempty"`
 	QueryID   int64     `json:"query_id,omitempty"`
 	PlanAfter *PlanNode `json:"plan_after,omitempty"`
+	// IndexedOutline is that of the plan with the advised index, as in check.
+	IndexedOutline uint64 `json:"indexed_outline,omitempty"`
 }
 
 // basis is what a verdict was drawn from.
@@ -61,6 +63,17 @@ type basis struct {
 	stamp
 	// Suspicion hashes what the diagnosis said before any trial.
 	Suspicion uint64 `json:"suspicion"`
+}
+
+// sameAs reports that nothing has changed by the time of a later basis.
+func (b basis) sameAs(later basis) bool {
+	if b.Revision.Worst != later.Revision.Worst {
+		return false
+	}
+	if b.Catalog == 0 { // Format 1 hashed otherwise.
+		return !later.Analyzed.After(b.Time)
+	}
+	return b.Catalog == later.Catalog && b.Suspicion == later.Suspicion
 }
 
 const notTried = "it has not been tried: report --verify does that"
@@ -158,7 +171,7 @@ func (v *verdict) merged(old *verdict) *verdict {
 		}
 		return &kept
 	}
-	sameGround := old.Basis.Catalog == v.Basis.Catalog && old.Basis.Revision.Worst == v.Basis.Revision.Worst && old.Basis.Suspicion == v.Basis.Suspicion
+	sameGround := old.Basis.sameAs(v.Basis)
 	stillVerified := old.Tried && sameGround && !old.Fixed
 	verifiedAnew := v.Tried && (v.Proof != nil || old.Proof == nil)
 	// A measured speed-up outlasts a change of the catalog for a while: the change may be the
@@ -204,6 +217,8 @@ func describeVerdicts(records []*record, findings []Finding) {
 		switch {
 		case v.Fixed && r.Life.Active():
 			f.Fix = Fix{Summary: "Nothing more: the planner now estimates it well, and the finding resolves when the statement runs again"}
+		case r.usesAdvisedIndex():
+			f.Fix = Fix{Summary: "Nothing more: its plan uses the advised index, and the finding resolves when the statement is seen to be faster"}
 		case r.advises() && v.Proof == nil && v.Timing == nil:
 			// Guesses at one setting become one piece of advice; a verification is of its own SQL only.
 			shared := strongest[v.Family].Fix
