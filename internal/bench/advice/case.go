@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"regexp"
 	"strings"
 )
 
@@ -13,12 +14,25 @@ var builtinCases embed.FS
 
 // slowCase is a slow query with the tables that make it so. Its file has a statement a line,
 // under the headings "-- setup", "-- query" and "-- remedy". The first query is the slow one;
-// any others are more traffic. The remedy is what the report's author did: statements, or a
+// any others are more traffic. The remedy is a known cure, mostly the report's: statements, or a
 // line "-- rewrite: " with another query. "-- modelled on: " credits the report.
 type slowCase struct {
 	name, report           string
 	setup, queries, remedy []string
 	rewrite                string
+}
+
+var setStatement = regexp.MustCompile(`^SET (\w+) = ([\w.]+);$`)
+
+// remedySettings are what the remedy sets for its session.
+func (c *slowCase) remedySettings() map[string]string {
+	settings := map[string]string{}
+	for _, line := range c.remedy {
+		if match := setStatement.FindStringSubmatch(line); match != nil {
+			settings[match[1]] = match[2]
+		}
+	}
+	return settings
 }
 
 func parseCase(name, text string) (*slowCase, error) {

@@ -37,7 +37,7 @@ type way struct {
 	ms float64
 }
 
-// speedResult is a case as it was, with the advice, and with its report's own remedy.
+// speedResult is a case as it was, with the advice, and with its own remedy.
 type speedResult struct {
 	*slowCase
 	finding                  *advisor.Finding
@@ -51,7 +51,7 @@ func (r *speedResult) claimed() bool { return r.finding != nil && r.finding.Fix.
 
 // runCases gives each case three databases of its own, and prints a row as each is done.
 func (s *stage) runCases(ctx context.Context, cases []*slowCase, out io.Writer) error {
-	fmt.Fprint(out, "| case | advice | claimed | as it was | with the advice | with the report's remedy |\n|---|---|--:|--:|--:|--:|\n")
+	fmt.Fprint(out, "| case | advice | claimed | as it was | with the advice | with the case's remedy |\n|---|---|--:|--:|--:|--:|\n")
 	var fixed, remedied, claims, held int
 	var replayed time.Duration
 	for i, c := range cases {
@@ -66,7 +66,7 @@ func (s *stage) runCases(ctx context.Context, cases []*slowCase, out io.Writer) 
 		count(&held, r.claimed() && r.speedup(r.advised) >= heldSpeedup)
 		replayed += r.replayed
 	}
-	fmt.Fprintf(out, "\nPostgreSQL %d: %d of %d run %d times faster with the advice, and %d with their reports' own remedies. %d of %d claimed speed-ups held. Replaying took %.0f s.\n",
+	fmt.Fprintf(out, "\nPostgreSQL %d: %d of %d run %d times faster with the advice, and %d with their cases' own remedies. %d of %d claimed speed-ups held. Replaying took %.0f s.\n",
 		s.server.Major(), fixed, len(cases), goodSpeedup, remedied, held, claims, replayed.Seconds())
 	if held < claims {
 		return errors.New("missed: every claimed speed-up holds")
@@ -78,7 +78,7 @@ func (s *stage) runCase(ctx context.Context, c *slowCase, database string) (*spe
 	query := c.queries[0]
 	r := &speedResult{
 		slowCase: c, advised: &way{database: database, sql: query}, plain: &way{database: database + "_plain", sql: query},
-		remedied: &way{database: database + "_remedied", sql: cmp.Or(c.rewrite, query)},
+		remedied: &way{database: database + "_remedied", sql: cmp.Or(c.rewrite, query), settings: c.remedySettings()},
 	}
 	for _, step := range []func(context.Context, *speedResult) error{s.build, s.sendTraffic, s.replay, s.timeWays} {
 		if err := step(ctx, r); err != nil {
