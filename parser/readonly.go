@@ -20,6 +20,7 @@ const (
 // It takes the tree apart.
 func readOnly(statement *pg.Node) *pg.SelectStmt {
 	parsetree.Walk(statement, keepMaterialized)
+	parsetree.Walk(statement, keepUnflattened)
 	dropLocks(statement)
 	with := takeWith(statement)
 	reader := cteReader{lost: map[string]bool{}}
@@ -43,6 +44,24 @@ func keepMaterialized(m proto.Message) bool {
 	cte, ok := m.(*pg.CommonTableExpr)
 	if ok && (cte.Ctequery.GetSelectStmt() == nil || hasLocks(cte)) {
 		cte.Ctematerialized = pg.CTEMaterialize_CTEMaterializeAlways
+	}
+	return true
+}
+
+// keepUnflattened keeps the planner from pulling a subquery up once its locks are gone. ORDER BY a
+// constant does that and nothing else. See is_simple_subquery in src/backend/optimizer/prep/prepjointree.c.
+func keepUnflattened(m proto.Message) bool {
+	var query *pg.SelectStmt
+	switch m := m.(type) {
+	case *pg.RangeSubselect:
+		query = m.Subquery.GetSelectStmt()
+	case *pg.SubLink:
+		query = m.Subselect.GetSelectStmt()
+	}
+	if query.GetLockingClause() != nil && query.SortClause == nil && query.LimitCount == nil {
+		constant := &pg.TypeCast{Arg: integerNode(0), TypeName: &pg.TypeName{Names: nameNodes("pg_catalog", "int8"), Typemod: -1}}
+		key := &pg.Node{Node: &pg.Node_TypeCast{TypeCast: constant}}
+		query.SortClause = []*pg.Node{pg.MakeSortByNode(key, pg.SortByDir_SORTBY_DEFAULT, pg.SortByNulls_SORTBY_NULLS_DEFAULT, 0)}
 	}
 	return true
 }

@@ -2,8 +2,11 @@ package probe
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -108,6 +111,20 @@ func TestAWriteIsReplayedWithoutAnIndexOnlyScanOfItsTarget(t *testing.T) {
 		if root := replay(t, bind(t, observer, sql)); root.Type != want || root.ActualRows != 1 {
 			t.Errorf("%s: %v rows from an %s", sql, root.ActualRows, root.Type)
 		}
+	}
+}
+
+func TestASubqueryThatLocksStaysAFence(t *testing.T) {
+	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()), jobs)
+	observer := observerOf(t, db, db.NewObserver())
+	const sql = "SELECT count(*) FROM (SELECT a.kind FROM jobs a, jobs b WHERE a.id = b.id %s) s JOIN jobs c ON c.kind = s.kind WHERE s.kind = 7"
+	fenced := func(locking string) bool {
+		return slices.ContainsFunc(slices.Collect(replay(t, bind(t, observer, fmt.Sprintf(sql, locking))).All()), func(n *plan.Node) bool {
+			return n.IsJoin() && slices.ContainsFunc(n.Output, func(output string) bool { return strings.Contains(output, "'0'::bigint") })
+		})
+	}
+	if !fenced("FOR UPDATE") || fenced("") {
+		t.Error("only the subquery that locks is to be planned by itself")
 	}
 }
 
