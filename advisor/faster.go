@@ -39,8 +39,7 @@ func (r *record) ranFaster(o *observe.Observation) bool {
 
 // fastLimit is the time under which the worst values show the fix, or 0 if time cannot tell.
 func (r *record) fastLimit() float64 {
-	timed := r.Life.Active() && r.Verdict != nil && r.Verdict.Timing != nil && r.Verdict.Fix.Speedup != nil
-	if !timed || (r.Verdict.Fix.Verified && !r.Worst.Inside) {
+	if !r.openAndTimed() || r.Verdict.Fix.Speedup == nil || (r.Verdict.Fix.Verified && !r.Worst.Inside) {
 		return 0
 	}
 	speedup := r.Verdict.Fix.Speedup
@@ -57,9 +56,12 @@ func (r *record) fastLimit() float64 {
 	return min(math.Sqrt(speedup.BeforeMS*speedup.AfterMS), usual/leastGain)
 }
 
+func (r *record) openAndTimed() bool {
+	return r.Life.Active() && r.Verdict != nil && r.Verdict.Timing != nil
+}
+
 func (r *record) usesAdvisedIndex() bool {
-	timed := r.Life.Active() && r.Verdict != nil && r.Verdict.Timing != nil
-	return timed && r.Verdict.Timing.IndexedOutline != 0 && r.Verdict.Timing.IndexedOutline == r.Check.Outline
+	return r.openAndTimed() && r.Verdict.Timing.IndexedOutline != 0 && r.Verdict.Timing.IndexedOutline == r.Check.Outline
 }
 
 // stillFast reports that a finding which a faster plan resolved has not become slow again.

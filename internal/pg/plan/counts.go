@@ -69,7 +69,7 @@ func (t *Tree) Actuals() Counts {
 		}
 		if heap := t.parents[n]; n.is("Bitmap Index Scan") && heap != nil && heap.is("Bitmap Heap Scan") {
 			// The index also counts dead rows; the heap scan has seen which are live.
-			c.Rows = (heap.ActualRows + heap.Removed) * heap.loops()
+			c.Rows = heap.rowsRead()
 			finished[n] = finished[heap]
 		}
 		c.Planner = t.Planned(n) * c.Loops

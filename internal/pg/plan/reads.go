@@ -25,15 +25,18 @@ func (t *Tree) IndexReads(scan *Node, returned Count) (Count, bool) {
 		return Count{}, false
 	}
 	c := returned
-	c.Rows = (scan.ActualRows + scan.Removed) * scan.loops()
+	c.Rows = scan.rowsRead()
 	c.Planner = max(math.Round(t.rowsToRead(scan, 0)), 1) * c.Loops
 	return c, true
 }
 
+// rowsRead is the number of rows that a node returned or its filter removed, over all loops.
+func (n *Node) rowsRead() float64 { return (n.ActualRows + n.Removed) * n.loops() }
+
 // Handled is the number of rows that a node and all below it have returned or removed.
 func (n *Node) Handled() (rows float64) {
 	for below := range n.All() {
-		rows += (below.ActualRows + below.Removed) * below.loops()
+		rows += below.rowsRead()
 	}
 	return rows
 }
@@ -52,7 +55,7 @@ func (t *Tree) OrderedScans(size func(scan *Node) float64) (found []OrderedScan)
 			fraction = max(fraction, (limit.Cost-input.StartupCost)/running)
 		}
 		for _, scan := range drivingScans(input) {
-			c := Count{Rows: (scan.ActualRows + scan.Removed) * scan.loops(), Loops: limit.loops(), Measure: Exact}
+			c := Count{Rows: scan.rowsRead(), Loops: limit.loops(), Measure: Exact}
 			c.Planner = max(math.Round(min(fraction, 1)*t.rowsToRead(scan, size(scan))), 1) * c.Loops
 			if fraction < 1 && c.Rows > c.Planner {
 				found = append(found, OrderedScan{limit, scan, c})
