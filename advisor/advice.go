@@ -31,7 +31,7 @@ func merge(records []*record, findings []Finding) []Advice {
 		if !known {
 			at = len(pieces)
 			index[k] = at
-			pieces = append(pieces, scored{Advice: Advice{Database: f.Database, Cause: f.Cause, Fix: fix}})
+			pieces = append(pieces, scored{Advice: Advice{Database: f.Database, Cause: f.Cause, Fix: fix, Lead: f.ID}})
 		}
 		pieces[at].add(f, records[i])
 	}
@@ -111,6 +111,7 @@ func (s *scored) add(f Finding, r *record) {
 	s.SavedMS = rounded(s.SavedMS+saved, 3)
 	if saved >= s.mostSavedMS {
 		s.mostSavedMS = saved
+		s.Lead = f.ID
 		s.Speedup = new(*f.Fix.Speedup)
 		s.Measured = f.Fix.Measured
 	}

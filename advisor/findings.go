@@ -40,6 +40,7 @@ func (a *Advisor) Report(ctx context.Context, request Request) (*Report, error) 
 	records, omitted := a.selected(request)
 	a.hideValues(records)
 	report.Omitted, report.Findings = omitted, findingsOf(records, request.Values)
+	report.Slow = []SlowQuery{}
 	report.Advice = merge(records, report.Findings)
 
 	a.mu.Lock()

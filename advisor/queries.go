@@ -32,6 +32,8 @@ type Query struct {
 	Status QueryStatus `json:"status"`
 	// Reason says why it is not checked, or what the check rests on.
 	Reason string `json:"reason,omitempty"`
+	// Spent says where the time goes, for a costly query that a Replay found nothing to gain on.
+	Spent string `json:"spent,omitempty"`
 }
 
 // Checked splits the total time of the queries by their status.
@@ -69,10 +71,4 @@ type PlanNode struct {
 	// Blamed marks the lowest node that adds the error.
 	Blamed   bool        `json:"blamed,omitempty"`
 	Children []*PlanNode `json:"children,omitempty"`
-}
-
-// Speedup is the measured time of one execution, planning included, without and with a fix.
-type Speedup struct {
-	BeforeMS float64 `json:"before_ms"`
-	AfterMS  float64 `json:"after_ms"`
 }

@@ -35,8 +35,12 @@ type Report struct {
 	// Findings come worst first. Omitted counts those that Request.Limit cut off.
 	Findings []Finding `json:"findings"`
 	Omitted  int       `json:"omitted"`
-	// Advice merges the fixes of the open and returned Findings, most worth doing first.
+	// Slow are the queries that have a fix but no misestimate, the costliest first.
+	Slow []SlowQuery `json:"slow"`
+	// Advice ranks the fixes of the open and returned Findings and of Slow by the time to be saved.
 	Advice []Advice `json:"advice"`
+	// Saving is nil until a Replay has timed something.
+	Saving *Saving `json:"saving,omitempty"`
 	// Queries are those within Request.Selection with the most total time, that first;
 	// Checked covers all of them.
 	Queries []Query `json:"queries"`
@@ -122,7 +126,7 @@ const (
 	Unknown    Cause = "unknown"
 )
 
-// Causes lists every Cause.
+// Causes lists every Cause of a misestimate.
 func Causes() []Cause {
 	return []Cause{StaleStatistics, MissingStatistics, CorrelatedColumns, SkewedValues, DistinctCount, Expression, JoinSkew, GenericPlan, OrderedScan, FixedGuess, Unknown}
 }
@@ -195,54 +199,6 @@ type JoinBounds struct {
 	Largest  float64 `json:"largest"`
 }
 
-// Fix is what to do about a finding.
-type Fix struct {
-	// Summary says it in a line, also where there is nothing to run.
-	Summary string `json:"summary"`
-	// SQL is never nil. The statements are safe to run twice, one at a time, in the
-	// finding's database.
-	SQL []string `json:"sql"`
-	// Verified says that a Proof brought every recorded case to q-error 2 or better.
-	// Otherwise Unverified gives the reason, if there is SQL.
-	Verified   bool   `json:"verified"`
-	Unverified string `json:"unverified,omitempty"`
-	Note       string `json:"note,omitempty"`
-
-	// Settings are for SET LOCAL around the query, and given only where no SQL does the job.
-	Settings map[string]string `json:"settings,omitempty"`
-	// Undo takes SQL back, where that is not obvious.
-	Undo []string `json:"undo,omitempty"`
-	// Warnings must be shown before the SQL, wherever that is.
-	Warnings []string `json:"warnings,omitempty"`
-	// Speedup is set only if the fix, as printed, was measured to be faster. Measured says
-	// what was timed and on what, or what was not and why; it is empty before a Replay.
-	Speedup  *Speedup `json:"speedup,omitempty"`
-	Measured string   `json:"measured,omitempty"`
-	// SamePlan says that a Replay showed the fix to change no plan.
-	SamePlan bool `json:"same_plan,omitempty"`
-}
-
-// Proof is the outcome of trying a fix.
-type Proof struct {
-	Time time.Time `json:"time"`
-	// Method says what the fix was tried on.
-	Method string `json:"method"`
-	// QErrorBefore and QErrorAfter are the worst over the recorded cases.
-	QErrorBefore float64 `json:"q_error_before"`
-	QErrorAfter  float64 `json:"q_error_after"`
-	// Others counts the other recorded executions that were planned again; Worse
-	// lists the shapes among them that suffer.
-	Others int          `json:"others_checked"`
-	Worse  []Regression `json:"worse"`
-}
-
-// Regression is a query whose estimate a fix makes worse.
-type Regression struct {
-	Query        string  `json:"query"`
-	QErrorBefore float64 `json:"q_error_before"`
-	QErrorAfter  float64 `json:"q_error_after"`
-}
-
 // Latency compares the mean time of the misestimated executions with that of the
 // executions since. AfterMS is nil unless the finding is resolved.
 type Latency struct {
@@ -256,18 +212,4 @@ type Event struct {
 	State State     `json:"state"`
 	// QError is that of the execution behind the change; 0 for a DBA's.
 	QError float64 `json:"q_error,omitempty"`
-}
-
-// Advice is one fix with all the findings that it fixes.
-type Advice struct {
-	Database string `json:"database"`
-	Cause    Cause  `json:"cause"`
-	// Fix is verified if it is so for all of the Findings.
-	Fix
-	// Findings are IDs, worst first. QError is their highest, CostMS their sum.
-	Findings []string `json:"findings"`
-	QError   float64  `json:"q_error"`
-	CostMS   float64  `json:"cost_ms"`
-	// SavedMS is what the measured speed-ups would have saved of the recorded traffic.
-	SavedMS float64 `json:"saved_ms,omitempty"`
 }
