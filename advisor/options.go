@@ -18,6 +18,8 @@ type Options struct {
 	MaxShapes int
 	// SampleRows bounds what a verification copies of one table.
 	SampleRows int
+	// CopyBytes bounds what a replay copies of one table. Zero stands for 1 kB for each of SampleRows.
+	CopyBytes int64
 	// VerifyTimeout bounds all the verifications of one Report.
 	VerifyTimeout time.Duration
 	// ReplayQueries is how many of the costliest queries a Report with Replay runs again.
@@ -47,7 +49,7 @@ func (o Options) Validate() error {
 		return errors.New("the advisor's least difference in rows must be 1 or more")
 	case o.MaxShapes < 1 || o.SampleRows < 1 || o.VerifyTimeout <= 0:
 		return errors.New("the advisor's bounds on normalized queries, sample rows and the time to verify must be positive")
-	case o.ReplayQueries < 0 || o.ReplayTimeout < 0 || o.ReplayTotalTimeout < 0:
+	case o.CopyBytes < 0 || o.ReplayQueries < 0 || o.ReplayTimeout < 0 || o.ReplayTotalTimeout < 0:
 		return errors.New("the advisor's bounds on a replay must not be negative")
 	case o.Logger == nil:
 		return errors.New("a logger is needed")

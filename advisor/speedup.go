@@ -186,7 +186,9 @@ func (q *inquiry) subject(costliest []timing.Sample) timing.Subject {
 	}
 	if q.diagnosis != nil {
 		// An n_distinct is good only once the verification has counted it.
-		uncounted := func(c diagnose.Candidate) bool { return c.Fix.Has(remedy.Override) }
+		uncounted := func(c diagnose.Candidate) bool {
+			return c.Fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.OverridesEstimate })
+		}
 		subject.Candidates = append(subject.Candidates, slices.DeleteFunc(slices.Clone(q.diagnosis.Candidates), uncounted)...)
 	}
 	return subject
@@ -235,7 +237,7 @@ func (rd *round) timedVerdict(ctx context.Context, verifier *verify.Verifier, q 
 		v.Fix.Speedup = &Speedup{BeforeMS: rounded(faster.BeforeMS, 3), AfterMS: rounded(faster.AfterMS, 3)}
 		v.Timing.SavedMS = max(faster.SavedMS, 0)
 		v.Timing.PlanAfter = planTree(rd.examiner.Assess(ctx, subject.Samples[0].Observation, faster.Plan))
-		if faster.Fix.Has(remedy.Index) {
+		if faster.Fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.AddsIndex }) {
 			v.Timing.IndexedOutline = outlineOf(faster.Plan)
 		}
 	}
@@ -260,7 +262,7 @@ func (rd *round) verdictFor(ctx context.Context, verifier *verify.Verifier, q *i
 	advised := q.advised().Fix
 	elsewhere := func(table *facts.Table) bool { return !slices.Contains(c.Fix.Tables(), table) }
 	switch {
-	case c.Fix.Has(remedy.Index):
+	case c.Fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.AddsIndex }):
 		// An index comes with an ANALYZE.
 		if q.verdict.Fix.Verified && advised.Refreshes() && !slices.ContainsFunc(advised.Tables(), elsewhere) {
 			outcome = *q.outcome

@@ -99,11 +99,14 @@ func wordVerdict(c diagnose.Candidate, database string) *verdict {
 	if bounds := c.Fault.Bounds; bounds != nil {
 		v.Bounds = &JoinBounds{Smallest: bounds[0], Largest: bounds[1]}
 	}
-	notes := c.Fix.Notes()
+	words := c.Fix.Words()
+	notes := words.Notes
 	if len(c.Fix) > 0 {
-		v.Fix = Fix{Summary: c.Fix.Summary(), SQL: c.Fix.SQL(remedy.Real{}), Undo: c.Fix.Undo(), Unverified: notTried}
-		v.Family = xxhash.Sum64String(database + "\x00" + c.Fix.Family())
-		v.Strength = c.Fix.Strength()
+		v.Fix = Fix{Summary: words.Summary, Warnings: words.Warnings, SQL: c.Fix.SQL(remedy.Real{}), Undo: c.Fix.Undo(), Unverified: notTried}
+		for _, step := range c.Fix {
+			v.Family += xxhash.Sum64String(database + "\x00" + step.Traits().Key)
+			v.Strength += step.Traits().Strength
+		}
 		v.HasValues = c.Fix.HasValues()
 		v.Refreshes = c.Fix.Refreshes()
 	}

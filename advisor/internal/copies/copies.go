@@ -108,12 +108,12 @@ func (s *Set) size() (size float64) {
 func Changes(fix remedy.Fix, at remedy.Place) (statements []vet.Statement) {
 	for _, step := range fix {
 		var client vet.Client
-		for _, term := range step.Terms() {
+		for _, term := range step.Traits().Expressions {
 			if term.From != nil {
 				client = term.From.Client()
 			}
 		}
-		for _, sql := range (remedy.Fix{step}).Changes(at) {
+		for _, sql := range step.SQL(at) {
 			statements = append(statements, vet.Change(client, sql))
 		}
 	}

@@ -122,8 +122,8 @@ func Rename(p *plan.Plan, copies []*Copy, fix remedy.Fix) {
 				indexes[objectName(m, m.Schema, index.Name)] = index.Name
 			}
 			for _, step := range fix {
-				if name := step.IndexName(m); name != "" {
-					indexes[objectName(m, m.Schema, name)] = name
+				if index, ok := step.(remedy.Index); ok {
+					indexes[objectName(m, m.Schema, index.Name(m))] = index.Name(m)
 				}
 			}
 		}

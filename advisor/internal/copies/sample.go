@@ -108,8 +108,9 @@ func (c *Copy) statistics() (statements []vet.Statement) {
 			if slices.ContainsFunc(x.Columns, func(column string) bool { return !slices.Contains(c.columns, column) }) {
 				continue // on a column that only this inheritor has
 			}
-			statements = append(statements, change("%s", remedy.Create(Place{}, m, x)),
-				change("ALTER STATISTICS %s SET STATISTICS %d", Place{}.Object(m, x.Schema, x.Name), x.Target))
+			for _, sql := range remedy.Create(Place{}, m, x) {
+				statements = append(statements, change("%s", sql))
+			}
 		}
 	}
 	return statements
@@ -160,7 +161,7 @@ func (c *Copy) estimatingIndex(m *facts.Member, indexed facts.Indexed, use Use) 
 		return ""
 	case c.Table.Server.Major() >= 14:
 		// Statistics alone do for the planner, and for any type.
-		return remedy.Create(Place{}, m, facts.Extended{Schema: m.Schema, Name: m.Name + indexed.Expression, Expressions: []string{indexed.Expression}})
+		return remedy.Create(Place{}, m, facts.Extended{Schema: m.Schema, Name: m.Name + indexed.Expression, Expressions: []string{indexed.Expression}})[0]
 	case indexed.Ordered:
 		return create + " ((" + indexed.Expression + "))"
 	}

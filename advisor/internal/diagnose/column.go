@@ -137,7 +137,7 @@ func (q inquiry) stale() *Fault {
 }
 
 func retarget(table *facts.Table, target int, columns ...string) remedy.Step {
-	return remedy.Step{Verb: remedy.Retarget, Table: table, Columns: columns, Target: target}
+	return remedy.Target{Table: table, Columns: columns, Target: target}
 }
 
 func (q inquiry) skewed() *Fault {
@@ -208,12 +208,12 @@ func (st *study) undercounted(q inquiry) bool {
 // distinctFault advises the number of values that feedback implies; a trial counts them.
 func distinctFault(p profile, implied float64, whole bool) *Fault {
 	name := p.column.Name
-	step := remedy.Step{Verb: remedy.Override, Table: p.table, Whole: whole, Columns: []string{name}, Value: max(implied, 1)}
+	step := remedy.NDistinct{Table: p.table, Whole: whole, Column: name, Values: max(implied, 1)}
 	f := &Fault{Cause: Distinct, Blame: remedy.Subject(p.table, name), Teachable: !whole && p.table.CanTeach()}
 	if p.override != 0 {
 		reset := step
-		reset.Value = 0
-		f.Evidence = fmt.Sprintf("Column %s has the override %s = %g, which does not fit its data.", name, step.DistinctOption(), p.override)
+		reset.Values = 0
+		f.Evidence = fmt.Sprintf("Column %s has the override %s = %g, which does not fit its data.", name, step.Option(), p.override)
 		f.Fixes = ladder(reset, step)
 		return f
 	}
@@ -224,7 +224,7 @@ func distinctFault(p profile, implied float64, whole bool) *Fault {
 	f.Evidence += "."
 	f.Fixes = ladder(step)
 	for _, higher := range ladder(retarget(p.table, remedy.HighTarget, name), retarget(p.table, remedy.HighestTarget, name)) {
-		f.Fixes = append(f.Fixes, remedy.Fix{step}.With(higher))
+		f.Fixes = append(f.Fixes, remedy.Fix{step}.With(higher...))
 	}
 	return f
 }

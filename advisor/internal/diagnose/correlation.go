@@ -75,8 +75,8 @@ func (st *study) correlation(s *source, c claim, cleared bool) *Fault {
 }
 
 // extend returns the step that makes statistics on the terms, if at least two can be in them.
-func (s *source) extend(terms []*term, kind facts.Kind) (remedy.Step, bool) {
-	step := remedy.Step{Verb: remedy.Extend, Table: s.table, Kinds: []facts.Kind{kind}}
+func (s *source) extend(terms []*term, kind facts.Kind) (remedy.Statistics, bool) {
+	step := remedy.Statistics{Table: s.table, Kinds: []facts.Kind{kind}}
 	terms = slices.SortedStableFunc(slices.Values(terms), func(a, b *term) int { return cmp.Compare(a.estimate, b.estimate) })
 	for _, t := range terms[:min(len(terms), maxSet)] {
 		if t.column() != nil {
@@ -89,14 +89,14 @@ func (s *source) extend(terms []*term, kind facts.Kind) (remedy.Step, bool) {
 }
 
 // sorted gives one set of columns one definition, in whatever order a statement names them.
-func sorted(step remedy.Step) remedy.Step {
+func sorted(step remedy.Statistics) remedy.Statistics {
 	slices.Sort(step.Columns)
 	slices.SortFunc(step.Expressions, func(a, b remedy.Expression) int { return cmp.Compare(a.SQL, b.SQL) })
 	return step
 }
 
 // rungs is a step at the default target and at the higher ones.
-func rungs(step remedy.Step) []remedy.Fix {
+func rungs(step remedy.Statistics) []remedy.Fix {
 	high, highest := step, step
 	high.Target, highest.Target = remedy.HighTarget, remedy.HighestTarget
 	return ladder(step, high, highest)
@@ -118,7 +118,7 @@ func (st *study) listable(t *term, length float64) bool {
 
 // list is an MCV list for a source's terms, and the length that is likely to do.
 type list struct {
-	remedy.Step
+	remedy.Statistics
 	room float64
 }
 
@@ -148,7 +148,7 @@ func (st *study) listFor(s *source, c claim) (list, bool) {
 // likeliest is the shortest of the lists that has the room, or else the longest.
 func (l list) likeliest(fixes []remedy.Fix) remedy.Fix {
 	for _, fix := range fixes {
-		if float64(max(fix[0].Target, l.Table.Server.StatisticsTarget)) >= l.room {
+		if float64(max(fix.Target(), l.Table.Server.StatisticsTarget)) >= l.room {
 			return fix
 		}
 	}
@@ -168,7 +168,7 @@ func (st *study) adviseSet(f *Fault, s *source, c claim) {
 	}
 	list, ok := st.listFor(s, c)
 	if ok {
-		byList = rungs(list.Step)
+		byList = rungs(list.Statistics)
 		existing, hasList = list.Existing(s.table.Largest())
 	}
 	f.Fixes = slices.Concat(byList, byDependency)
@@ -198,15 +198,14 @@ func (st *study) adviseSet(f *Fault, s *source, c claim) {
 }
 
 // dependencies makes them, or frees existing ones from an MCV list.
-func dependencies(depend remedy.Step) []remedy.Fix {
-	narrow := depend
-	if narrow.Verb = remedy.Narrow; !narrow.InPlace() {
+func dependencies(depend remedy.Statistics) []remedy.Fix {
+	if narrow := (remedy.DropMCV{Table: depend.Table, Columns: depend.Columns}); !remedy.InPlace(narrow) {
 		return ladder(narrow)
 	}
 	fixes := ladder(depend)
 	for _, finer := range ladder(retarget(depend.Table, remedy.HighTarget, depend.Columns...)) {
 		if len(fixes) > 0 {
-			fixes = append(fixes, fixes[0].With(finer))
+			fixes = append(fixes, fixes[0].With(finer...))
 		}
 	}
 	return fixes
@@ -237,6 +236,6 @@ func unbuilt(f *Fault, s *source) {
 		return
 	}
 	f.Cause, f.guess, f.Instead = Missing, nil, ""
-	f.Fixes = append(ladder(remedy.Step{Table: s.table}), f.Fixes...)
+	f.Fixes = append(ladder(remedy.Analyze{Table: s.table}), f.Fixes...)
 	f.Evidence = fmt.Sprintf("Extended statistics on these columns are defined, yet the planner's %s is what independence gives: ANALYZE has not run since.", rows(s.estimate))
 }

@@ -231,7 +231,7 @@ func conclude(faults []*Fault) *Diagnosis {
 func withEstablished(fix remedy.Fix, own *Fault, faults []*Fault) remedy.Fix {
 	for _, f := range faults {
 		if f != own && f.strength == established {
-			fix = fix.With(f.advice())
+			fix = fix.With(f.advice()...)
 		}
 	}
 	return fix
@@ -240,7 +240,7 @@ func withEstablished(fix remedy.Fix, own *Fault, faults []*Fault) remedy.Fix {
 // ladder makes a fix of each step that would change anything.
 func ladder(steps ...remedy.Step) (fixes []remedy.Fix) {
 	for _, step := range steps {
-		if !step.InPlace() {
+		if !remedy.InPlace(step) {
 			fixes = append(fixes, remedy.Fix{step})
 		}
 	}

@@ -317,7 +317,7 @@ func TestANodeOfAGenericPlan(t *testing.T) {
 	o.Replay.Generic = true
 	d := diagnosis(t, b.examiner(), b.assess(t, o, true))
 	planted{cause: diagnose.Generic, fix: "force_custom_plan", evidence: "would expect 10,000"}.check(t, d)
-	if !slices.ContainsFunc(d.Candidates, func(c diagnose.Candidate) bool { return c.Fix.Has(remedy.CustomPlans) }) || d.Cases[0].GenericRows == 0 {
+	if !slices.ContainsFunc(d.Candidates, func(c diagnose.Candidate) bool { return c.Fix.Any(func(t remedy.Traits) bool { return t.Role != "" }) }) || d.Cases[0].GenericRows == 0 {
 		t.Errorf("there is nothing to verify: %+v", d)
 	}
 }

@@ -11,7 +11,7 @@ import (
 )
 
 func (c *computed) step(whole bool, target int) remedy.Step {
-	return remedy.Step{Verb: remedy.Extend, Table: c.source.table, Whole: whole, Expressions: []remedy.Expression{c.Expression}, Target: target}
+	return remedy.Statistics{Table: c.source.table, Whole: whole, Expressions: []remedy.Expression{c.Expression}, Target: target}
 }
 
 // described reports whether the catalog has statistics for the expression.
@@ -42,9 +42,9 @@ func guessed(expressions []*computed, whole bool, instead string) *Fault {
 	for _, target := range []int{0, remedy.HighTarget, remedy.HighestTarget} {
 		var fix remedy.Fix
 		for _, c := range bare {
-			fix = fix.With(remedy.Fix{c.step(whole, target)})
+			fix = fix.With(c.step(whole, target))
 		}
-		if slices.ContainsFunc(fix, remedy.Step.InPlace) {
+		if slices.ContainsFunc(fix, remedy.InPlace) {
 			f.Instead = "No statistic helps: before PostgreSQL 14 a partitioned table has none on expressions"
 			break
 		}
@@ -78,7 +78,7 @@ func (st *study) expressionFaults(t *term, own, whole claim) []*Fault {
 	}
 	switch changed := st.changed(table); {
 	case t.isDefault():
-		f.Cause, f.Fixes, f.strength, f.weight = Missing, ladder(remedy.Step{Table: table}), max(f.strength, likely), missingWeight
+		f.Cause, f.Fixes, f.strength, f.weight = Missing, ladder(remedy.Analyze{Table: table}), max(f.strength, likely), missingWeight
 		f.Evidence = fmt.Sprintf("Statistics on %s are defined, yet the planner still guesses %s: ANALYZE has not run since.", t.name, rows(t.estimate))
 	case changed >= math.Abs(own.Rows-t.estimate)/2:
 		f.Cause, f.Fixes = Stale, refresh(table)
@@ -121,7 +121,7 @@ func (st *study) conditionFaults(t *term, own claim) []*Fault {
 	if own.sure && changed >= math.Abs(own.Rows-t.estimate)/2 {
 		stale.strength = likely
 	}
-	set := remedy.Step{Verb: remedy.Extend, Table: table, Columns: names[:min(len(names), maxSet)], Kinds: []facts.Kind{facts.CommonValues}}
+	set := remedy.Statistics{Table: table, Columns: names[:min(len(names), maxSet)], Kinds: []facts.Kind{facts.CommonValues}}
 	return []*Fault{
 		stale,
 		{Cause: Skewed, Blame: blame, Fixes: ladder(retarget(table, remedy.HighTarget, names...)), Evidence: expects + " Their statistics list too few values."},

@@ -3,7 +3,7 @@
 package diagnose_test
 
 import (
-	"slices"
+	"strings"
 	"testing"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
@@ -17,7 +17,7 @@ func TestAVirtualColumnIsItsExpression(t *testing.T) {
 		planted{cause: diagnose.Expression, fix: "a % 3"}.check(t, d)
 		for _, c := range d.Candidates {
 			for _, step := range c.Fix {
-				if slices.Contains(step.Columns, "v") {
+				if strings.Contains(step.Traits().Key, `"v"`) {
 					t.Errorf("a virtual column can have no statistics: %+v", step)
 				}
 			}

@@ -83,7 +83,7 @@ func (st *study) wrongDistinct(p profile, implied float64) *Fault {
 
 // combinations is the fault of several keys of one table whose values go together.
 func (st *study) combinations(s *source, keys []*key, unfiltered bool) *Fault {
-	step := remedy.Step{Verb: remedy.Extend, Table: s.table, Whole: true, Kinds: []facts.Kind{facts.Combinations}}
+	step := remedy.Statistics{Table: s.table, Whole: true, Kinds: []facts.Kind{facts.Combinations}}
 	var names []string
 	for _, k := range keys[:min(len(keys), maxSet)] {
 		switch {

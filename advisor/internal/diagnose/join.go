@@ -159,7 +159,7 @@ func (st *study) keyFault(s *source, column *catalog.Column) *Fault {
 		Evidence: fmt.Sprintf("The planner takes %s to have %s distinct values. %s", column.Name, count(st.profile(s, column).distinct()), writtenSince(table, changed)),
 	}
 	if table.Children {
-		f.Fixes = ladder(remedy.Step{Table: table, Whole: true})
+		f.Fixes = ladder(remedy.Analyze{Table: table, Whole: true})
 	}
 	return f
 }
@@ -319,7 +319,7 @@ func neglected(table *facts.Table, changed float64) *Fault {
 	switch {
 	case table.Pages > 0 && len(table.Largest().Described) == 0:
 		return &Fault{
-			Cause: Missing, Blame: table.String(), strength: likely, weight: guessWeight, Fixes: ladder(remedy.Step{Table: table}),
+			Cause: Missing, Blame: table.String(), strength: likely, weight: guessWeight, Fixes: ladder(remedy.Analyze{Table: table}),
 			Evidence: fmt.Sprintf("%s has never been analyzed with rows in it.", table),
 		}
 	case changed >= max(table.Sum((*facts.Member).Rows)/2, 1):

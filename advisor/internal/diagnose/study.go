@@ -184,7 +184,7 @@ func (st *study) genericPlan() *Fault {
 		f.Instead = "The role already starts with plan_cache_mode = force_custom_plan: reconnect its older sessions, or stop the application from overriding it"
 		return f
 	}
-	f.Fixes = ladder(remedy.Step{Verb: remedy.CustomPlans, Role: o.Replay.Session.User, Database: o.Database})
+	f.Fixes = ladder(remedy.RoleSetting{Role: o.Replay.Session.User, Database: o.Database, Setting: remedy.CustomPlans})
 	return f
 }
 

@@ -155,7 +155,7 @@ func (st *study) sizeFault(s *source, c claim) *Fault {
 	live := judge.Truth{Rows: table.Sum(func(m *facts.Member) float64 { return m.Live })}
 	switch described := slices.ContainsFunc(table.Members, func(m *facts.Member) bool { return len(m.Described) > 0 }); {
 	case !described && (c.sure || table.Tuples == 0):
-		f.Cause, f.weight, f.Fixes = Missing, missingWeight, ladder(remedy.Step{Table: table})
+		f.Cause, f.weight, f.Fixes = Missing, missingWeight, ladder(remedy.Analyze{Table: table})
 		f.Evidence = fmt.Sprintf("%s has no statistics, so the planner guesses %s from its size on disk.", table, rows(s.size))
 	case c.sure || (live.QError(s.size) > 2*off && changed >= math.Abs(live.Rows-s.size)/2 && changed > 0):
 		f.Cause, f.weight, f.Fixes = Stale, staleWeight, refresh(table)
@@ -187,11 +187,11 @@ func missing(t *term, column *catalog.Column, own claim) *Fault {
 
 func undescribed(table *facts.Table, m *facts.Member, column string) *Fault {
 	f := &Fault{Cause: Missing, Blame: remedy.Subject(table, column), strength: established, weight: missingWeight}
-	step := remedy.Step{Table: table, Whole: m == table.Members[0]}
+	var step remedy.Step = remedy.Analyze{Table: table, Whole: m == table.Members[0]}
 	switch {
 	case table.Target(m, column) == 0:
 		f.Evidence = fmt.Sprintf("Column %s has a statistics target of 0, so ANALYZE skips it.", column)
-		step = remedy.Step{Verb: remedy.Retarget, Table: table, Columns: []string{column}, Target: max(table.Server.StatisticsTarget, 100)}
+		step = remedy.Target{Table: table, Columns: []string{column}, Target: max(table.Server.StatisticsTarget, 100)}
 	case table.Children:
 		f.Evidence = fmt.Sprintf("The parent %s has no statistics of its own on %s, which joins and grouping need; autovacuum does not gather them.", table, column)
 	case len(m.Described) == 0:
@@ -210,14 +210,14 @@ func refresh(table *facts.Table) []remedy.Fix {
 	const leastRows, mostFraction = 10_000, 0.6
 	size := table.Sum((*facts.Member).Rows)
 	fraction := table.Sum((*facts.Member).Changed) / max(size, 1)
-	step := remedy.Step{Verb: remedy.Autovacuum, Table: table}
-	for _, step.Value = range []float64{0.02, 0.01, 0.005, 0.002, 0.001} {
-		if step.Value <= fraction/2 {
+	step := remedy.Autovacuum{Table: table}
+	for _, step.Scale = range []float64{0.02, 0.01, 0.005, 0.002, 0.001} {
+		if step.Scale <= fraction/2 {
 			break
 		}
 	}
-	if size < leastRows || fraction > mostFraction || table.Kind == catalog.Materialized || step.InPlace() {
-		step = remedy.Step{Table: table}
+	if size < leastRows || fraction > mostFraction || table.Kind == catalog.Materialized || remedy.InPlace(step) {
+		return ladder(remedy.Analyze{Table: table})
 	}
 	return ladder(step)
 }

@@ -1,181 +1,269 @@
-// Package remedy describes fixes, and spells them as SQL for the real tables or for
-// copies of them. A step leaves out whatever the catalog already has.
+// Package remedy has the kinds of fix, a file each. A fix is a value until it is printed: a
+// Step says what it does to a trial, how it is applied and undone, and how it is worded.
+// Its SQL leaves out whatever the catalog already has.
 package remedy
 
 import (
-	"fmt"
-	"math"
 	"slices"
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
-	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 )
 
-// The statistics targets that are advised. Few rungs keep the fixes of similar shapes equal.
-const (
-	HighTarget    = 1000
-	HighestTarget = 10000
-)
-
-// Verb is what a Step does.
-type Verb uint8
-
-// The verbs, the least invasive first.
-const (
-	// Analyze does nothing more; every step on a table ends in an ANALYZE.
-	Analyze Verb = iota
-	// Autovacuum sets the fraction of changed rows that starts an ANALYZE to Value, and
-	// turns autovacuum on for a table that has it off.
-	Autovacuum
-	// Extend makes statistics of Kinds on Columns and Expressions, with any Target.
-	Extend
-	// Retarget gives Columns a statistics Target.
-	Retarget
-	// Override sets the n_distinct of Columns to Value distinct values; 0 resets it.
-	Override
-	// Narrow takes the MCV list out of the statistics on Columns.
-	Narrow
-	// CustomPlans makes Role's sessions in Database plan for each execution's values.
-	CustomPlans
-	// Index makes an index of Method on Keys, partial if there is a Predicate.
-	Index
-)
-
 // Step is one change.
-type Step struct {
-	Verb  Verb
-	Table *facts.Table
-	// Whole puts it on a parent's own statistics, which joins and grouping use, and
-	// not on those of the partitions, which filters use.
-	Whole       bool
-	Columns     []string
+type Step interface {
+	Traits() Traits
+	// SQL goes before the ANALYZE of the step's table. Each statement is safe to run twice.
+	SQL(at Place) []string
+	// Undo puts the catalog back as it was read.
+	Undo() []string
+	Words() Words
+}
+
+// Traits are all that trying and choosing need to know of a step.
+type Traits struct {
+	// Key is equal for steps that differ only in Strength.
+	Key      string
+	Strength float64
+	Burden   Burden
+
+	// Table, if set, is changed and then analyzed. Target is the statistics target that it gets.
+	Table  *facts.Table
+	Target int
+	// Expressions are computed for its rows from then on.
 	Expressions []Expression
-	Kinds       []facts.Kind
-	Target      int
-	Value       float64
+	// Doubtful says that the server may refuse the step, or a row make it fail.
+	Doubtful bool
+	// HasValues says that the SQL holds constants of a statement.
+	HasValues bool
 
-	Role, Database string
-
-	// Keys have their order, if any, in their SQL. Method is empty for a B-tree.
-	Keys              []Expression
-	Method, Predicate string
+	// Settings hold for all sessions of Role or, if that is empty, for one query.
+	Settings []probe.Setting
+	Role     string
 }
 
-// Expression is a computation on the columns of one table.
-type Expression struct {
-	// SQL has the constants that Text shows as $n. Deparsed is the server's spelling.
-	SQL, Text, Deparsed string
-	// SearchPath is set if SQL needs one.
-	SearchPath string
-	// From is the statement that has it, which must pass vetting before SQL is run.
-	From *probe.Statement
+// Burden orders steps by how much they ask of the DBA and the server.
+type Burden uint8
+
+// The burdens, from the lightest.
+const (
+	Refreshes Burden = iota
+	RaisesTarget
+	RaisesTargetFully
+	OverridesEstimate
+	AddsStatistics
+	ChangesRole
+	AddsIndex
+	PinsOnServer
+	ChangesQuery
+	PinsInApplication
+)
+
+// InApplication reports a burden that a script cannot carry.
+func (b Burden) InApplication() bool { return b >= ChangesQuery }
+
+// Words are a step as a reader gets it. They hold no constants of a statement.
+type Words struct {
+	// Summary is a clause in lower case. Warnings go before the SQL, and Notes after it.
+	Summary         string
+	Warnings, Notes []string
 }
 
-// Fix is the steps that together fix a finding.
+// Fix is the steps that together fix a query.
 type Fix []Step
 
-// family tells steps apart by all but their strength.
-func (s Step) family() string {
-	if s.Table == nil {
-		return s.Role
-	}
-	texts := []string{}
-	for _, e := range s.Terms() {
-		texts = append(texts, e.SQL)
-	}
-	return fmt.Sprintf("%d %d %t %q %q %q", s.Table.OID, s.Verb, s.Whole && s.Table.Children, s.Columns, texts, s.Kinds) + s.Method + s.Predicate
-}
-
-// Terms are all of the step's SQL that comes from a client's statement.
-func (s Step) Terms() []Expression { return slices.Concat(s.Expressions, s.Keys) }
-
-// Family is equal for fixes that differ only in their Strength.
-func (f Fix) Family() string {
-	families := make([]string, len(f))
+func (f Fix) traits() []Traits {
+	all := make([]Traits, len(f))
 	for i, step := range f {
-		families[i] = step.family()
+		all[i] = step.Traits()
 	}
-	slices.Sort(families)
-	return strings.Join(families, "\n")
+	return all
 }
 
-// Strength orders the fixes of one Family.
-func (f Fix) Strength() (strength float64) {
-	for _, step := range f {
-		strength += float64(step.Target)
-		if step.Verb == Autovacuum {
-			strength -= step.Value
-		} else {
-			strength += math.Log1p(step.Value)
-		}
-	}
-	return strength
+// Any reports whether a step has some trait.
+func (f Fix) Any(has func(Traits) bool) bool { return slices.ContainsFunc(f.traits(), has) }
+
+// Only returns the steps that have some trait.
+func (f Fix) Only(has func(Traits) bool) Fix {
+	return slices.DeleteFunc(slices.Clone(f), func(step Step) bool { return !has(step.Traits()) })
 }
 
-// With returns both fixes as one; of two like steps the higher target stays.
-func (f Fix) With(other Fix) Fix {
+// Find returns the position of the step that differs from another in strength at most, or -1.
+func (f Fix) Find(step Step) int {
+	key := step.Traits().Key
+	return slices.IndexFunc(f, func(s Step) bool { return s.Traits().Key == key })
+}
+
+// With returns both fixes as one; of two like steps the stronger stays.
+func (f Fix) With(other ...Step) Fix {
 	both := slices.Clone(f)
 	for _, step := range other {
-		if i := slices.IndexFunc(both, func(s Step) bool { return s.family() == step.family() }); i >= 0 {
-			both[i].Target = max(both[i].Target, step.Target)
-		} else {
+		if i := both.Find(step); i < 0 {
 			both = append(both, step)
+		} else if step.Traits().Strength > both[i].Traits().Strength {
+			both[i] = step
 		}
 	}
 	return both
 }
 
+// Without returns the fix less the other's steps, at whatever strength.
+func (f Fix) Without(other ...Step) Fix {
+	return slices.DeleteFunc(slices.Clone(f), func(step Step) bool { return Fix(other).Find(step) >= 0 })
+}
+
+// Includes reports whether the fix has all of another's steps, at whatever strength.
+func (f Fix) Includes(other Fix) bool { return len(other.Without(f...)) == 0 }
+
+// Same reports whether both fixes do the same.
+func (f Fix) Same(other Fix) bool {
+	return len(f) == len(other) && !slices.ContainsFunc(other, func(step Step) bool {
+		i := f.Find(step)
+		return i < 0 || f[i].Traits().Strength != step.Traits().Strength
+	})
+}
+
+// Burden is that of the heaviest step.
+func (f Fix) Burden() (heaviest Burden) {
+	for _, t := range f.traits() {
+		heaviest = max(heaviest, t.Burden)
+	}
+	return heaviest
+}
+
+// Refreshes reports whether the fix does no more for the planner than ANALYZE.
+func (f Fix) Refreshes() bool { return f.Burden() == Refreshes }
+
+// Target is the highest statistics target that the fix sets.
+func (f Fix) Target() (highest int) {
+	for _, t := range f.traits() {
+		highest = max(highest, t.Target)
+	}
+	return highest
+}
+
+// Doubtful reports a fix that must not be advised before a trial has cleared it.
+func (f Fix) Doubtful() bool { return f.Any(func(t Traits) bool { return t.Doubtful }) }
+
+// HasValues reports whether the SQL holds constants of a statement.
+func (f Fix) HasValues() bool { return f.Any(func(t Traits) bool { return t.HasValues }) }
+
+// Settings are those under which the fix has a role's query run.
+func (f Fix) Settings(role string) (settings []probe.Setting) {
+	for _, t := range f.traits() {
+		if t.Role == "" || t.Role == role {
+			settings = append(settings, t.Settings...)
+		}
+	}
+	return settings
+}
+
 // Tables lists the tables that the fix analyzes.
 func (f Fix) Tables() (tables []*facts.Table) {
-	for _, step := range f {
-		if step.Table != nil && !slices.Contains(tables, step.Table) {
-			tables = append(tables, step.Table)
+	for _, t := range f.traits() {
+		if t.Table != nil && !slices.Contains(tables, t.Table) {
+			tables = append(tables, t.Table)
 		}
 	}
 	return tables
 }
 
-// Has reports whether a step has the verb.
-func (f Fix) Has(verb Verb) bool {
-	return slices.ContainsFunc(f, func(s Step) bool { return s.Verb == verb })
-}
-
-// Same reports whether both fixes do the same.
-func (f Fix) Same(other Fix) bool {
-	return f.Family() == other.Family() && f.Strength() == other.Strength()
-}
-
-// Includes reports whether the fix has all of another's steps, at whatever strength.
-func (f Fix) Includes(other Fix) bool { return len(f.With(other)) == len(f) }
-
-// Refreshes reports whether the fix does no more for the planner than ANALYZE.
-func (f Fix) Refreshes() bool {
-	return !slices.ContainsFunc(f, func(s Step) bool { return s.Verb > Autovacuum })
-}
-
 // InPlace reports whether the catalog already has all that a step would make.
-func (s Step) InPlace() bool { return s.Verb != Analyze && len(s.statements(Real{})) == 0 }
-
-// HasValues reports whether the SQL holds constants of the statement.
-func (f Fix) HasValues() bool {
-	return slices.ContainsFunc(f, func(s Step) bool {
-		return s.forValue() || slices.ContainsFunc(s.Terms(), func(e Expression) bool { return e.SQL != e.Text })
-	})
+func InPlace(step Step) bool {
+	_, analyzes := step.(Analyze)
+	return !analyzes && len(step.SQL(Real{})) == 0
 }
 
-// forValue reports an index on the rows with some value.
-func (s Step) forValue() bool { return plan.HideValues(s.Predicate) != s.Predicate }
-
-// SearchPath is the one that the fix's expressions need, if any.
-func (f Fix) SearchPath() string {
+// SQL returns all statements.
+func (f Fix) SQL(at Place) []string {
+	sql := []string{}
 	for _, step := range f {
-		for _, e := range step.Terms() {
-			if e.SearchPath != "" {
-				return e.SearchPath
+		for _, statement := range step.SQL(at) {
+			if !slices.Contains(sql, statement) {
+				sql = append(sql, statement)
 			}
 		}
 	}
-	return ""
+	return append(sql, f.Analyzes(at)...)
+}
+
+// Analyzes returns the ANALYZE statements. One reaches all partitions, but before
+// PostgreSQL 18 no inheritor.
+func (f Fix) Analyzes(at Place) (sql []string) {
+	for _, table := range f.Tables() {
+		for i, m := range table.Members {
+			if i == 0 || (table.Kind != catalog.Partitioned && table.Server.Major() < 18) {
+				sql = append(sql, "ANALYZE "+at.Table(m))
+			}
+		}
+	}
+	return sql
+}
+
+// Undo returns the statements that put the catalog back as it was read. The statistics
+// from before an ANALYZE cannot be had again.
+func (f Fix) Undo() (sql []string) {
+	var resampled Fix
+	for _, step := range slices.Backward(f) {
+		undo := step.Undo()
+		sql = append(sql, undo...)
+		if burden := step.Traits().Burden; len(undo) > 0 && burden > Refreshes && burden <= AddsStatistics {
+			resampled = append(resampled, step)
+		}
+	}
+	return append(sql, resampled.Analyzes(Real{})...)
+}
+
+// Words joins those of the steps. Its Summary is a sentence.
+func (f Fix) Words() (all Words) {
+	var clauses []string
+	for _, step := range f {
+		words, traits := step.Words(), step.Traits()
+		changed := func(other Traits) bool { return other.Table == traits.Table && other.Key != traits.Key }
+		if len(step.SQL(Real{})) > 0 || traits.Table == nil || !f.Any(changed) {
+			clauses = append(clauses, words.Summary)
+		}
+		all.Warnings = addNew(all.Warnings, words.Warnings...)
+		all.Notes = addNew(all.Notes, words.Notes...)
+		all.Notes = addNew(all.Notes, traits.notes()...)
+	}
+	if line := strings.Join(clauses, "; "); line != "" {
+		all.Summary = strings.ToUpper(line[:1]) + line[1:]
+	}
+	return all
+}
+
+// notes are those that follow from the traits, whatever the kind.
+func (t Traits) notes() (notes []string) {
+	if t.Target > HighTarget {
+		notes = append(notes, "At this target ANALYZE reads up to 3 million rows, and planning takes longer.")
+	}
+	if t.Table != nil && t.Table.Server.Standby {
+		notes = append(notes, "This server is a standby: run it on the primary.")
+	}
+	for _, e := range t.Expressions {
+		if e.SearchPath != "" {
+			notes = append(notes, "Run it with search_path = "+e.SearchPath+".")
+		}
+	}
+	return notes
+}
+
+func addNew(sentences []string, more ...string) []string {
+	for _, sentence := range more {
+		if !slices.Contains(sentences, sentence) {
+			sentences = append(sentences, sentence)
+		}
+	}
+	return sentences
+}
+
+// when makes a list of a sentence that applies.
+func when(applies bool, sentence string) []string {
+	if applies {
+		return []string{sentence}
+	}
+	return nil
 }

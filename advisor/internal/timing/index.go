@@ -43,9 +43,9 @@ func waste(scan *plan.Node) float64 {
 }
 
 // indexes are for the most wasteful scans, each from that scan's own conditions and order.
-func (s *search) indexes() iter.Seq[remedy.Step] {
+func (s *search) indexes() iter.Seq[remedy.Index] {
 	tree := plan.Link(s.shown())
-	return func(yield func(remedy.Step) bool) {
+	return func(yield func(remedy.Index) bool) {
 		for _, w := range s.wastefulScans() {
 			member := memberOf(w.scan, w.table)
 			order := orderOf(member, tree, w.scan)
@@ -58,7 +58,7 @@ func (s *search) indexes() iter.Seq[remedy.Step] {
 			if len(own) == 0 || !slices.ContainsFunc(s.ignored, remedy.Fix{own[0]}.Same) {
 				continue
 			}
-			s.gap("The planner would not use this: " + remedy.Fix{own[0]}.Summary() + ".")
+			s.gap("The planner would not use this: " + remedy.Fix{own[0]}.Words().Summary + ".")
 			if step, ok := s.indexForValue(w.table, tree, w.scan); ok && !yield(step) {
 				return
 			}
@@ -68,9 +68,9 @@ func (s *search) indexes() iter.Seq[remedy.Step] {
 
 // indexForValue is for a scan in index order that the planner keeps to even beside a better
 // index, because it takes a common value's rows to be everywhere. A partial index costs less still.
-func (s *search) indexForValue(table *facts.Table, tree *plan.Tree, scan *plan.Node) (remedy.Step, bool) {
+func (s *search) indexForValue(table *facts.Table, tree *plan.Tree, scan *plan.Node) (remedy.Index, bool) {
 	member := memberOf(scan, table)
-	step := remedy.Step{Verb: remedy.Index, Table: table}
+	step := remedy.Index{Table: table}
 	var predicates []string
 	for _, c := range scan.Comparisons() {
 		if c.Test == plan.Equality && c.Predicate != "" {
@@ -87,7 +87,7 @@ func (s *search) indexForValue(table *facts.Table, tree *plan.Tree, scan *plan.N
 
 // indexesForStates are for a condition such as state <> 'done', which no key serves, or none together
 // with the order. As the predicate of a partial index it does.
-func (s *search) indexesForStates(table *facts.Table, scan *plan.Node, order []string) []remedy.Step {
+func (s *search) indexesForStates(table *facts.Table, scan *plan.Node, order []string) []remedy.Index {
 	var states, others []plan.Comparison
 	for _, c := range scan.Comparisons() {
 		column := table.Column(c.Column)
@@ -103,7 +103,7 @@ func (s *search) indexesForStates(table *facts.Table, scan *plan.Node, order []s
 	}
 	steps := s.indexesFor(table, memberOf(scan, table), others, order)
 	if len(steps) == 0 {
-		steps = []remedy.Step{{Verb: remedy.Index, Table: table, Keys: []remedy.Expression{s.expression(states[0].SQL)}}}
+		steps = []remedy.Index{{Table: table, Keys: []remedy.Expression{s.expression(states[0].SQL)}}}
 	}
 	for i := range steps {
 		for _, c := range states {
@@ -132,8 +132,9 @@ func (s *search) wastefulScans() (scans []wasteful) {
 
 // advisedFor are the indexes for other findings that begin with one of the scan's conditions.
 // They go first, so that a table does not get two where one will do.
-func (s *search) advisedFor(table *facts.Table, scan *plan.Node) (steps []remedy.Step) {
-	for _, step := range s.advisedIndexes {
+func (s *search) advisedFor(table *facts.Table, scan *plan.Node) (steps []remedy.Index) {
+	for _, advised := range s.advisedIndexes {
+		step := advised.(remedy.Index)
 		leads := func(c plan.Comparison) bool { return step.Keys[0].SQL == keyFor(c) }
 		if step.Table == table && slices.ContainsFunc(scan.Comparisons(), leads) {
 			steps = append(steps, step)
@@ -160,7 +161,7 @@ func termKey(term plan.Term) string {
 
 // indexesFor puts the equalities first. After them a B-tree serves either the order or one more
 // condition, so both are offered. A test for NULL would spoil the order as a key, and is the predicate.
-func (s *search) indexesFor(table *facts.Table, member *facts.Member, comparisons []plan.Comparison, order []string) (steps []remedy.Step) {
+func (s *search) indexesFor(table *facts.Table, member *facts.Member, comparisons []plan.Comparison, order []string) (steps []remedy.Index) {
 	keys := map[plan.Test][]string{}
 	var predicates []string
 	for _, c := range comparisons {
@@ -174,7 +175,7 @@ func (s *search) indexesFor(table *facts.Table, member *facts.Member, comparison
 		}
 	}
 	offer := func(method string, sql []string) {
-		step := remedy.Step{Verb: remedy.Index, Table: table, Method: method, Predicate: strings.Join(predicates, " AND ")}
+		step := remedy.Index{Table: table, Method: method, Predicate: strings.Join(predicates, " AND ")}
 		for _, key := range sql {
 			repeated := func(e remedy.Expression) bool { return key == e.SQL || strings.HasPrefix(key, e.SQL+" ") }
 			if len(step.Keys) < maxKeys && !slices.ContainsFunc(step.Keys, repeated) {
@@ -210,10 +211,10 @@ func (s *search) indexesFor(table *facts.Table, member *facts.Member, comparison
 }
 
 // indexesForArms are for an OR, which reads the whole table if one of its arms lacks an index.
-func (s *search) indexesForArms(table *facts.Table, scan *plan.Node) (steps []remedy.Step) {
+func (s *search) indexesForArms(table *facts.Table, scan *plan.Node) (steps []remedy.Index) {
 	for _, arms := range scan.Disjunctions() {
 		for _, arm := range arms {
-			steps = remedy.Fix(steps).With(s.indexesFor(table, memberOf(scan, table), arm, nil))
+			steps = append(steps, s.indexesFor(table, memberOf(scan, table), arm, nil)...)
 		}
 	}
 	return steps[:min(len(steps), maxArms)]
@@ -235,7 +236,7 @@ func orderOf(member *facts.Member, tree *plan.Tree, scan *plan.Node) (keys []str
 }
 
 // exists reports that a whole index begins with the step's keys.
-func exists(member *facts.Member, step remedy.Step) bool {
+func exists(member *facts.Member, step remedy.Index) bool {
 	return step.Predicate == "" && slices.ContainsFunc(member.Indexes, func(index facts.Index) bool {
 		keys := copies.Keys(index)
 		same := func(key string, e remedy.Expression) bool { return key == e.SQL }
@@ -247,12 +248,13 @@ func exists(member *facts.Member, step remedy.Step) bool {
 // ignoresIndex reports that the fix makes an index which the plan does not read.
 func ignoresIndex(p *plan.Plan, fix remedy.Fix) bool {
 	for n := range p.Root.All() {
-		for _, step := range fix {
-			made := func(m *facts.Member) bool { return n.Index != "" && n.Index == step.IndexName(m) }
-			if step.Verb == remedy.Index && slices.ContainsFunc(step.Table.Members, made) {
+		for _, one := range fix {
+			step, ok := one.(remedy.Index)
+			made := func(m *facts.Member) bool { return n.Index != "" && n.Index == step.Name(m) }
+			if ok && slices.ContainsFunc(step.Table.Members, made) {
 				return false
 			}
 		}
 	}
-	return fix.Has(remedy.Index)
+	return fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.AddsIndex })
 }

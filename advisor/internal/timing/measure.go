@@ -115,11 +115,8 @@ func (s *search) holdsInFurtherDraws(ctx context.Context, c *change, target *ser
 
 // drawsAtRandom reports that the plan depends on a sample. That of a new index does not.
 func drawsAtRandom(fix remedy.Fix) bool {
-	target := 0
-	for _, step := range fix {
-		target = max(target, step.Target)
-	}
-	return !fix.Has(remedy.Index) && slices.ContainsFunc(fix.Tables(), func(table *facts.Table) bool {
+	target := fix.Target()
+	return !fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.AddsIndex }) && slices.ContainsFunc(fix.Tables(), func(table *facts.Table) bool {
 		return table.Sum((*facts.Member).Rows) > max(float64(facts.RowsPerTarget*target), table.SampleSize(table.Largest()))
 	})
 }
@@ -128,7 +125,7 @@ func drawsAtRandom(fix remedy.Fix) bool {
 func (s *search) affected(ctx context.Context, c *change) (all []*series, err error) {
 	err = s.under(ctx, &change{}, func() error {
 		for _, e := range s.executions {
-			if !e.own && !e.reachedBy(c) && (!c.Fix.Has(remedy.CustomPlans) || !e.genericLike(s.target)) {
+			if !e.own && !e.reachedBy(c) && (!c.Fix.Any(func(t remedy.Traits) bool { return t.Role != "" }) || !e.genericLike(s.target)) {
 				continue
 			}
 			one := &series{execution: e}

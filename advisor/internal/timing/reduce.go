@@ -31,7 +31,7 @@ func (s *search) reduce(ctx context.Context, c *contender) {
 		return err == nil
 	}
 	for _, table := range slices.Backward(c.Fix.Tables()) {
-		rest := slices.DeleteFunc(slices.Clone(c.Fix), func(step remedy.Step) bool { return step.Table == table })
+		rest := slices.DeleteFunc(slices.Clone(c.Fix), func(step remedy.Step) bool { return step.Traits().Table == table })
 		stale := s.Advised.Refreshes() && slices.Contains(s.Advised.Tables(), table)
 		// In a sandbox the row count that ANALYZE took of a table stays, so it would seem needless.
 		if len(rest) > 0 && !stale && !s.sandboxed && !s.late(ctx) {
@@ -39,9 +39,9 @@ func (s *search) reduce(ctx context.Context, c *contender) {
 		}
 	}
 	for i := len(c.Fix) - 1; i >= 0 && !s.late(ctx); i-- {
-		if step := c.Fix[i]; step.Verb != remedy.Analyze && step.Verb != remedy.Index {
+		if step := c.Fix[i].Traits(); step.Burden > remedy.Refreshes && step.Burden < remedy.ChangesRole {
 			rest := slices.Clone(c.Fix)
-			rest[i] = remedy.Step{Table: step.Table}
+			rest[i] = remedy.Analyze{Table: step.Table}
 			holds(rest)
 		}
 	}
@@ -64,9 +64,11 @@ func (s *search) asFast(ctx context.Context, p *plan.Plan, smaller *change, c *c
 // withoutRepeats drops the plain ANALYZE of a table that another step analyzes.
 func withoutRepeats(fix remedy.Fix) (steps remedy.Fix) {
 	for _, step := range fix {
-		changed := slices.ContainsFunc(fix, func(other remedy.Step) bool { return other.Table == step.Table && other.Verb != remedy.Analyze })
-		if step.Verb != remedy.Analyze || !changed {
-			steps = steps.With(remedy.Fix{step})
+		changed := slices.ContainsFunc(fix, func(other remedy.Step) bool {
+			return other.Traits().Table == step.Traits().Table && other.Traits().Burden > remedy.Refreshes
+		})
+		if step.Traits().Burden > remedy.Refreshes || !changed {
+			steps = steps.With(step)
 		}
 	}
 	return steps

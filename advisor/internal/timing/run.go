@@ -67,7 +67,7 @@ func (s *search) options(e *execution, c *change) (*probe.Statement, probe.Expla
 	}
 	statement := *e.statement
 	custom := func(step remedy.Step) bool {
-		return step.Verb == remedy.CustomPlans && step.Role == statement.Session.User
+		return step.Traits().Role != "" && step.Traits().Role == statement.Session.User
 	}
 	// A session that sets the mode itself overrides its role's.
 	if (slices.ContainsFunc(c.Fix, custom) && !named(statement.Settings, customPlan.Name)) || slices.Contains(c.settings, customPlan) {
@@ -132,15 +132,7 @@ func millis(d time.Duration) float64 { return float64(d) / float64(time.Millisec
 
 // under applies a change for the time of some work. Each time ANALYZE draws anew.
 func (s *search) under(ctx context.Context, c *change, work func() error) error {
-	var steps remedy.Fix
-	for _, step := range c.Fix {
-		if step.Verb == remedy.Autovacuum {
-			step = remedy.Step{Table: step.Table}
-		}
-		if step.Table != nil {
-			steps = append(steps, step)
-		}
-	}
+	steps := c.Fix.Only(func(t remedy.Traits) bool { return t.Table != nil })
 	if len(steps) == 0 && !s.sandboxed {
 		return work()
 	}

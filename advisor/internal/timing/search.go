@@ -292,7 +292,7 @@ func (s *search) screenApplied(ctx context.Context, found *contender) error {
 	}
 	found.planned = planned.plan
 	found.run, err = s.runWarm(ctx, s.target, &found.change, s.before.ms/leastSpeedup)
-	if err != nil || found.plan == nil || len(found.copies) == 0 || found.Fix.Has(remedy.Index) || found.Fix.Has(remedy.CustomPlans) {
+	if err != nil || found.plan == nil || len(found.copies) == 0 || found.Fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.AddsIndex }) || found.Fix.Any(func(t remedy.Traits) bool { return t.Role != "" }) {
 		return err
 	}
 	moved, err := s.movesEstimates(ctx, &found.change)

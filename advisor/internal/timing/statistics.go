@@ -41,20 +41,8 @@ const (
 	extends
 )
 
-func weightOf(fix remedy.Fix) (heaviest weight) {
-	for _, step := range fix {
-		switch {
-		case step.Verb == remedy.Retarget && step.Target < remedy.HighestTarget:
-			heaviest = max(heaviest, raisesTarget)
-		case step.Verb == remedy.Retarget:
-			heaviest = max(heaviest, raisesTargetFully)
-		case step.Verb == remedy.Override:
-			heaviest = max(heaviest, overrides)
-		case step.Verb == remedy.Extend || step.Verb == remedy.Narrow:
-			heaviest = extends
-		}
-	}
-	return heaviest
+func weightOf(fix remedy.Fix) weight {
+	return weight(fix.Only(func(t remedy.Traits) bool { return t.Table != nil }).Burden())
 }
 
 // statistics yields the fixes that change estimates, the lightest first. At each weight the
@@ -68,7 +56,7 @@ func (s *search) statistics(ctx context.Context) iter.Seq[diagnose.Candidate] {
 				return weightOf(c.Fix) != w || (!promising && !c.Fix.Same(s.Advised))
 			})
 			if w == analyzes && s.target.statement.Generic {
-				step := remedy.Step{Verb: remedy.CustomPlans, Role: s.target.statement.Session.User, Database: s.target.Database}
+				step := remedy.RoleSetting{Setting: remedy.CustomPlans, Role: s.target.statement.Session.User, Database: s.target.Database}
 				diagnosed = append(diagnosed, diagnose.Candidate{Fix: remedy.Fix{step}})
 			}
 			for _, candidate := range diagnosed[:min(len(diagnosed), maxDiagnosed)] {
@@ -108,7 +96,7 @@ func (s *search) broadFix(ctx context.Context, w weight) (fix remedy.Fix) {
 	var steps remedy.Fix
 	for _, table := range s.tables {
 		scans := scansOf(tree.Plan, table)
-		analyze := remedy.Fix{{Table: table}}
+		analyze := remedy.Fix{remedy.Analyze{Table: table}}
 		if len(scans) == 0 {
 			continue
 		}
@@ -116,11 +104,11 @@ func (s *search) broadFix(ctx context.Context, w weight) (fix remedy.Fix) {
 			s.noteUntried(err)
 			continue
 		}
-		fix = fix.With(analyze)
+		fix = fix.With(analyze...)
 		for _, scan := range scans {
 			for _, step := range s.stepsFor(ctx, w, table, tree, scan) {
-				if one := (remedy.Fix{step}); len(steps) < maxSteps && !step.InPlace() && !one.Doubtful() {
-					steps = steps.With(one)
+				if one := (remedy.Fix{step}); len(steps) < maxSteps && !remedy.InPlace(step) && !one.Doubtful() {
+					steps = steps.With(step)
 				}
 			}
 		}
@@ -128,7 +116,7 @@ func (s *search) broadFix(ctx context.Context, w weight) (fix remedy.Fix) {
 	if w > analyzes && len(steps) == 0 {
 		return nil
 	}
-	return withoutRepeats(fix.With(steps))
+	return withoutRepeats(fix.With(steps...))
 }
 
 func (s *search) stepsFor(ctx context.Context, w weight, table *facts.Table, tree *plan.Tree, scan *plan.Node) (steps remedy.Fix) {
@@ -141,19 +129,18 @@ func (s *search) stepsFor(ctx context.Context, w weight, table *facts.Table, tre
 		if column == nil || column.Unique || column.Type.Base == pgtype.BoolOID {
 			continue
 		}
-		step := remedy.Step{Verb: remedy.Retarget, Table: table, Columns: []string{name}}
+		step := remedy.Target{Table: table, Columns: []string{name}}
 		switch {
 		case w == raisesTarget && rows > float64(table.Server.StatisticsTarget):
 			step.Target = remedy.HighTarget
 		case w == raisesTargetFully && rows > remedy.HighTarget:
 			step.Target = remedy.HighestTarget
 		case w == overrides && column.Stats != nil && rows > table.SampleSize(table.Largest()):
-			step.Verb = remedy.Override
-			step.Whole = true
-			step.Value = s.countDistinct(ctx, table, name)
-			if step.Value == 0 || (judge.Truth{Rows: step.Value}).QError(remedy.Distinct(table, column)) <= judge.Right {
-				continue
+			counted := s.countDistinct(ctx, table, name)
+			if counted > 0 && (judge.Truth{Rows: counted}).QError(remedy.Distinct(table, column)) > judge.Right {
+				steps = append(steps, remedy.NDistinct{Table: table, Whole: true, Column: name, Values: counted})
 			}
+			continue
 		default:
 			continue
 		}
@@ -186,7 +173,7 @@ func (s *search) extensions(table *facts.Table, tree *plan.Tree, scan *plan.Node
 		case c.Column == "" && table.Server.Major() >= 14:
 			expression := s.expression(c.SQL)
 			expression.Deparsed = c.SQL
-			steps = append(steps, remedy.Step{Verb: remedy.Extend, Table: table, Expressions: []remedy.Expression{expression}})
+			steps = append(steps, remedy.Statistics{Table: table, Expressions: []remedy.Expression{expression}})
 		case c.Joined || c.Test == plan.Containment || table.Column(c.Column) == nil || table.Column(c.Column).Unique:
 		case !slices.Contains(filtered, c.Column):
 			filtered = append(filtered, c.Column)
@@ -195,7 +182,7 @@ func (s *search) extensions(table *facts.Table, tree *plan.Tree, scan *plan.Node
 	extend := func(columns []string, whole bool, kinds ...facts.Kind) {
 		if len(columns) > 1 && len(columns) <= maxDimensions {
 			slices.Sort(columns)
-			steps = append(steps, remedy.Step{Verb: remedy.Extend, Table: table, Whole: whole, Columns: columns, Kinds: kinds})
+			steps = append(steps, remedy.Statistics{Table: table, Whole: whole, Columns: columns, Kinds: kinds})
 		}
 	}
 	extend(filtered, false, facts.Dependencies, facts.CommonValues)

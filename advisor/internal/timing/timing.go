@@ -128,8 +128,8 @@ func (t *Timer) disconnect() {
 func (t *Timer) Time(ctx context.Context, subject Subject, deadline time.Time) Result {
 	s := &search{Timer: t, Subject: subject, deadline: deadline, bySettings: map[string]*contender{}}
 	result, err := s.result(ctx)
-	if result.Faster != nil && result.Faster.Fix.Has(remedy.Index) {
-		t.advisedIndexes = t.advisedIndexes.With(result.Faster.Fix)
+	if result.Faster != nil && result.Faster.Fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.AddsIndex }) {
+		t.advisedIndexes = t.advisedIndexes.With(result.Faster.Fix...)
 	}
 	if err == nil {
 		t.open.Tidy(ctx)

@@ -186,8 +186,8 @@ func TestAStateThatNoKeyServesBecomesTheIndexsPredicate(t *testing.T) {
 	b.app.Run(poll)
 	result := b.want("(queue, (id + 1)) WHERE state <> ALL ('{done,failed}'::text[])")
 	b.apply(result)
-	if b.plans(poll, "Seq Scan") || !result.Faster.Fix.HasValues() || strings.Contains(result.Faster.Fix.Summary(), "done") {
-		t.Errorf("got %s: %s", result.Faster.Fix.Summary(), advice(result))
+	if b.plans(poll, "Seq Scan") || !result.Faster.Fix.HasValues() || strings.Contains(result.Faster.Fix.Words().Summary, "done") {
+		t.Errorf("got %s: %s", result.Faster.Fix.Words().Summary, advice(result))
 	}
 }
 
@@ -255,7 +255,7 @@ func TestAnIndexThatThePlannerWouldIgnoreGivesWayToAPartialOne(t *testing.T) {
 	b.app.Run(page)
 	result := b.want("ON public.posts (id) WHERE org = 7")
 	b.apply(result)
-	if b.plans(page, "<Filter>") || !result.Faster.Fix.HasValues() || strings.Contains(result.Faster.Fix.Summary(), "7") {
-		t.Errorf("got %s: %s", result.Faster.Fix.Summary(), advice(result))
+	if b.plans(page, "<Filter>") || !result.Faster.Fix.HasValues() || strings.Contains(result.Faster.Fix.Words().Summary, "7") {
+		t.Errorf("got %s: %s", result.Faster.Fix.Words().Summary, advice(result))
 	}
 }

@@ -51,7 +51,7 @@ func (h Harm) Warning() string {
 func (c *contender) describeDropped() string {
 	name, m := Spell(c.settings), c.measured
 	if !c.pins() {
-		name = c.Fix.Summary()
+		name = c.Fix.Words().Summary
 	}
 	sentence := fmt.Sprintf("One change (%s) gave %s → %s, and was dropped because the rest of the recorded traffic would lose more.",
 		name, spellMS(m.beforeMS), spellMS(m.afterMS))
@@ -60,7 +60,7 @@ func (c *contender) describeDropped() string {
 
 // describeSlower names a fix for the estimate that does the opposite of what a DBA wants.
 func describeSlower(fix remedy.Fix, m *measurement) string {
-	return fmt.Sprintf("The fix for the estimate (%s) was dropped: %s → %s, measured.", fix.Summary(), spellMS(m.beforeMS), spellMS(m.afterMS))
+	return fmt.Sprintf("The fix for the estimate (%s) was dropped: %s → %s, measured.", fix.Words().Summary, spellMS(m.beforeMS), spellMS(m.afterMS))
 }
 
 // describe says how a speed-up was measured.

@@ -36,7 +36,7 @@ func (l *lab) attempt(ctx context.Context, s *Subject, candidate diagnose.Candid
 			l.recount(ctx, e)
 		}
 	}
-	custom := a.Fix.Has(remedy.CustomPlans)
+	custom := a.Fix.Any(func(t remedy.Traits) bool { return t.Role != "" })
 	a.grade, err = a.trial.grade(s.cases, custom)
 	if err == nil && a.holds {
 		l.finish(ctx, a.trial)
@@ -47,7 +47,7 @@ func (l *lab) attempt(ctx context.Context, s *Subject, candidate diagnose.Candid
 	}
 	var refresh remedy.Fix
 	for _, table := range a.Fix.Tables() {
-		refresh = append(refresh, remedy.Step{Table: table})
+		refresh = append(refresh, remedy.Analyze{Table: table})
 	}
 	baseline := l.try(ctx, refresh, s.cases)
 	if !a.reproduces(baseline, s.cases) {
@@ -69,7 +69,7 @@ func (a *attempt) reproduces(baseline *trial, cases []*execution) bool {
 	switch {
 	case a.Fix.Refreshes():
 		return a.Fault.Suspected() || (faithful && len(cases[0].tables()) == 1)
-	case faithful || a.Fix.Has(remedy.Override) || a.Fault.Cause == diagnose.Stale || a.Fault.Cause == diagnose.Missing:
+	case faithful || a.Fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.OverridesEstimate }) || a.Fault.Cause == diagnose.Stale || a.Fault.Cause == diagnose.Missing:
 		return true
 	}
 	g, err := baseline.grade(cases, true)
@@ -79,8 +79,9 @@ func (a *attempt) reproduces(baseline *trial, cases []*execution) bool {
 // withCounts replaces the distinct values that feedback implied by those in the copy.
 func (l *lab) withCounts(ctx context.Context, fix remedy.Fix) (remedy.Fix, error) {
 	fix = slices.Clone(fix)
-	for i, step := range fix {
-		if step.Verb != remedy.Override || step.Value == 0 {
+	for i := range fix {
+		step, counts := fix[i].(remedy.NDistinct)
+		if !counts || step.Values == 0 {
 			continue
 		}
 		s, err := l.sample(ctx, step.Table)
@@ -91,24 +92,25 @@ func (l *lab) withCounts(ctx context.Context, fix remedy.Fix) (remedy.Fix, error
 		if err != nil {
 			return nil, err
 		}
-		column := step.Table.Column(step.Columns[0])
+		column := step.Table.Column(step.Column)
 		fits := column.Stats != nil && (step.Whole || !step.Table.Children) &&
 			judge.Truth{Rows: counted}.QError(remedy.Distinct(step.Table, column)) <= judge.Right
-		fix[i].Value = counted
 		if !s.Whole() {
 			// A sample that is much larger than ANALYZE's and has no more values shows that there are none.
 			fits = fits && s.Rows >= 10*step.Table.SampleSize(step.Table.Largest())
-			fix[i].Value = max(counted, step.Value)
+			counted = max(counted, step.Values)
 		}
-		if fits || fix[i].InPlace() {
+		step.Values = counted
+		fix[i] = step
+		if fits || remedy.InPlace(step) {
 			return nil, errCountFits
 		}
 	}
 	return fix, nil
 }
 
-func (l *lab) countDistinct(ctx context.Context, step remedy.Step) (float64, error) {
-	column := parser.QuoteIdentifier(step.Columns[0])
+func (l *lab) countDistinct(ctx context.Context, step remedy.NDistinct) (float64, error) {
+	column := parser.QuoteIdentifier(step.Column)
 	keys := column
 	if step.Table.Children && !step.Whole {
 		keys += ", tableoid"

@@ -103,9 +103,11 @@ func (t *trial) scale(e *execution) (scale float64, alike bool, err error) {
 	if len(partial) > 1 || !e.statement.Shape.Plain || (!alone && !e.onlyLooksUp(s.Table)) {
 		return 0, false, errUnlike
 	}
-	if i := slices.IndexFunc(t.fix, func(step remedy.Step) bool { return step.Verb == remedy.Override && step.Fraction() > 0 }); i >= 0 && alone {
-		if scale, ok := overriddenScale(e, t.fix[i], s); ok {
-			return scale, false, nil
+	for _, step := range t.fix {
+		if override, ok := step.(remedy.NDistinct); ok && alone && override.Fraction() > 0 {
+			if scale, ok := overriddenScale(e, override, s); ok {
+				return scale, false, nil
+			}
 		}
 	}
 	switch {
@@ -121,8 +123,8 @@ func (t *trial) scale(e *execution) (scale float64, alike bool, err error) {
 
 // overriddenScale covers what follows from n_distinct alone. As a fraction of the rows it
 // gives a sample that fraction of the groups, and an unlisted value the same rows as the table.
-func overriddenScale(e *execution, step remedy.Step, s *copies.Copy) (scale float64, ok bool) {
-	shape, column := e.statement.Shape, s.Table.Column(step.Columns[0])
+func overriddenScale(e *execution, step remedy.NDistinct, s *copies.Copy) (scale float64, ok bool) {
+	shape, column := e.statement.Shape, s.Table.Column(step.Column)
 	if e.statement.Grouped() {
 		return 1 / s.Fraction, len(shape.Conjuncts) == 0 && len(shape.Groups) == 1 && shape.Groups[0].IsColumn && shape.Groups[0].Columns[0].Name == column.Name
 	}

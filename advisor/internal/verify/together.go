@@ -75,7 +75,7 @@ func (l *lab) tryTogether(ctx context.Context, subjects []*Subject) {
 		var all remedy.Fix
 		changing := 0
 		for _, s := range distinctFixes(group) {
-			all = all.With(s.Outcome.Fix)
+			all = all.With(s.Outcome.Fix...)
 			if !s.Outcome.Fix.Refreshes() {
 				changing++
 			}
@@ -85,7 +85,7 @@ func (l *lab) tryTogether(ctx context.Context, subjects []*Subject) {
 		}
 		l.Progress("trying the fixes for " + all.Tables()[0].String() + " together")
 		for _, s := range group {
-			if g, err := l.try(ctx, all, s.cases).grade(s.cases, s.Outcome.Fix.Has(remedy.CustomPlans)); err == nil && !g.holds {
+			if g, err := l.try(ctx, all, s.cases).grade(s.cases, s.Outcome.Fix.Any(func(t remedy.Traits) bool { return t.Role != "" })); err == nil && !g.holds {
 				s.Outcome.Verified = false
 				s.Outcome.Reason = "it works alone, but not together with the other fixes for this table"
 			}

@@ -30,23 +30,9 @@ type trial struct {
 	err        error
 }
 
-// planning leaves out the steps that make no difference to an estimate on a copy.
-func planning(fix remedy.Fix) (steps remedy.Fix) {
-	for _, step := range fix {
-		switch step.Verb {
-		case remedy.CustomPlans:
-		case remedy.Autovacuum:
-			steps = append(steps, remedy.Step{Table: step.Table})
-		default:
-			steps = append(steps, step)
-		}
-	}
-	return steps
-}
-
 // try returns a trial of the fix that has had a first run for the cases.
 func (l *lab) try(ctx context.Context, fix remedy.Fix, cases []*execution) *trial {
-	fix = planning(fix)
+	fix = fix.Only(func(t remedy.Traits) bool { return t.Table != nil })
 	key := strings.Join(fix.SQL(copies.Place{}), ";")
 	if t := l.trials[key]; t != nil && !slices.ContainsFunc(cases, func(e *execution) bool { return !slices.Contains(t.executions, e) }) {
 		return t
@@ -76,10 +62,11 @@ func (l *lab) finish(ctx context.Context, t *trial) {
 	}
 	t.complete = true
 	halved := slices.Clone(t.fix)
-	target := 0
-	for i := range halved {
-		target = max(target, halved[i].Target)
-		halved[i].Target /= 2
+	target := t.fix.Target()
+	for i, step := range halved {
+		if targeted, ok := step.(remedy.Targeted); ok {
+			halved[i] = targeted.WithTarget(step.Traits().Target / 2)
+		}
 	}
 	if !slices.ContainsFunc(t.samples, func(s *copies.Copy) bool { return drawsAtRandom(s, target) }) {
 		return

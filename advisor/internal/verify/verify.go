@@ -157,7 +157,7 @@ func (l *lab) verifySubject(ctx context.Context, s *Subject) Outcome {
 	}
 	found := search{refuted: map[diagnose.Cause]bool{}, futile: map[diagnose.Cause]bool{}}
 	for _, candidate := range s.Diagnosis.Candidates {
-		if !slices.ContainsFunc(s.cases, func(e *execution) bool { return e.GenericRows == 0 }) && !candidate.Fix.Has(remedy.CustomPlans) {
+		if !slices.ContainsFunc(s.cases, func(e *execution) bool { return e.GenericRows == 0 }) && !candidate.Fix.Any(func(t remedy.Traits) bool { return t.Role != "" }) {
 			continue
 		}
 		a, err := l.attempt(ctx, s, candidate)
