@@ -1,5 +1,7 @@
 package advisor
 
+import "time"
+
 // Fix is what to do about a finding or a slow query.
 type Fix struct {
 	// Summary says it in a line, also where there is nothing to run.
