@@ -68,6 +68,8 @@ type Cluster struct {
 
 	mu        sync.Mutex
 	databases *lru.Cache[string, *Database]
+	// used has the databases that clients are known to use.
+	used map[string]bool
 }
 
 // Open prepares the connections; none is made until it is needed.
@@ -82,6 +84,7 @@ func Open(opts Options) (*Cluster, error) {
 		pool:      &pool{slots: make(chan struct{}, opts.Connections)},
 		presence:  newPresence(),
 		databases: databases,
+		used:      map[string]bool{},
 	}
 	if err := c.Reload(); err != nil {
 		return nil, err

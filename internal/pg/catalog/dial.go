@@ -68,7 +68,7 @@ func (l *logins) of(login string) *pgconn.Config {
 // dial connects to a database. Of several hosts it takes the primary, or any if there is
 // none, unless target_session_attrs says otherwise.
 func (c *Cluster) dial(ctx context.Context, template *pgconn.Config, database string) (*link, error) {
-	l := &link{database: database, prepared: map[string]string{}}
+	l := &link{database: database, prepared: map[string]string{}, lookout: lookout{polling: make(chan struct{}, 1)}}
 	config := template.Copy()
 	config.Database = database
 	config.OnNotice = func(_ *pgconn.PgConn, notice *pgconn.Notice) { l.warning = notice.Code }
@@ -148,7 +148,7 @@ const (
 
 // greetingSQL counts the connections that are left after ours. Background workers and
 // the server's own processes do not count against the limits.
-const greetingSQL = `SELECT json_build_object('pid', pg_backend_pid(), 'linux', version() LIKE '%linux%',
+const greetingSQL = `SELECT json_build_object('pid', pg_backend_pid(), 'linux', version() LIKE '%linux%', 'standby', pg_is_in_recovery(),
 	'free', current_setting('max_connections')::int - current_setting('superuser_reserved_connections')::int
 		- coalesce(current_setting('reserved_connections', true)::int, 0) - count(*), 'under_limit', least(2147483647,
 	(SELECT nullif(datconnlimit, -1) FROM pg_database WHERE datname = current_database())
@@ -163,6 +163,7 @@ func (c *Cluster) greet(ctx context.Context, l *link) error {
 	var greeting struct {
 		PID        uint32 `json:"pid"`
 		Linux      bool   `json:"linux"`
+		Standby    bool   `json:"standby"`
 		Free       int    `json:"free"`
 		UnderLimit int    `json:"under_limit"`
 	}
@@ -178,6 +179,7 @@ func (c *Cluster) greet(ctx context.Context, l *link) error {
 	}
 	l.greeted = time.Now()
 	l.direct = greeting.PID == l.conn.PID()
+	l.standby = greeting.Standby
 	l.crowded = l.direct && (greeting.Free < spareSlots || greeting.UnderLimit < spareUnderLimit)
 	l.checksClient = greeting.Linux && l.major() >= 14
 	c.presence.setCrowded(l.database, l.crowded)

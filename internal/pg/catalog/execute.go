@@ -67,7 +67,7 @@ func (c *Cluster) execute(ctx context.Context, l *link, statements []vet.Stateme
 			places = append(places, i)
 		}
 	}
-	done, err := c.givingWay(ctx, l, statements[0].Effect(), steps, end)
+	done, err := l.perform(ctx, steps, end)
 	if err != nil {
 		return nil, err
 	}

@@ -32,6 +32,65 @@ func TestAStatementGivesWayToWhoeverWaitsBehindIt(t *testing.T) {
 	}
 }
 
+func TestNoTransactionHoldsUpAConcurrentIndex(t *testing.T) {
+	s := newSite(t, itemsTable, "CREATE TABLE other AS TABLE items", patient)
+	session := s.session()
+	for _, open := range []bool{false, true} {
+		if open {
+			if err := session.Begin(t.Context()); err != nil {
+				t.Fatal(err)
+			}
+		}
+		ended := s.start(session, vet.Change(vet.Client{}, "CREATE TABLE pg_temp.c AS "+endless))
+		s.await("wait_event = 'PgSleep'", true)
+		start := time.Now()
+		s.Conn.Run("CREATE INDEX CONCURRENTLY ON other (id)")
+		t.Logf("the index took %v", time.Since(start))
+		if err := <-ended; !errors.Is(err, ErrInTheWay) {
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
+func TestAnIdleTransactionGivesWayAndTakesNoMoreStatements(t *testing.T) {
+	s := newSite(t, itemsTable, patient)
+	session := s.session()
+	change := func(sql string) error { return s.do(session, vet.Change(vet.Client{}, sql)).Err }
+	if err := errors.Join(change("CREATE TABLE pg_temp.kept ()"), session.Begin(t.Context()), change("CREATE TABLE pg_temp.c AS TABLE public.items")); err != nil {
+		t.Fatal(err)
+	}
+	s.Conn.Run("ALTER TABLE items ADD x int")
+	for _, err := range []error{change("DROP TABLE pg_temp.kept"), session.Commit(t.Context())} {
+		if !errors.Is(err, ErrInTheWay) {
+			t.Errorf("got %v", err)
+		}
+	}
+	if err := errors.Join(change("DROP TABLE pg_temp.kept"), change("CREATE TABLE pg_temp.c ()")); err != nil {
+		t.Errorf("afterwards: %v", err)
+	}
+}
+
+func TestALoginKeepsNoAdvisoryLock(t *testing.T) {
+	s := newSite(t, `CREATE FUNCTION locking(n int) RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_lock(7); RETURN 1 / n; END'`)
+	app := s.NewRole()
+	opts := s.cluster.opts
+	opts.Logins = []string{s.URLAs(app, s.Server.Addr())}
+	cluster := must(Open(opts))(t)
+	defer cluster.Close()
+	client := vet.Client{User: app.Name, Role: app.Name}
+	session := must(cluster.Database(s.Name).Session(t.Context(), SessionOptions{Client: client}))(t)
+	defer session.Close()
+	for _, e := range []Executor{cluster.Database(s.Name), session} {
+		for sql, state := range map[string]string{"SELECT public.locking(1)": "", "SELECT public.locking(0)": "22012"} {
+			err := s.do(e, vet.Explain(client, sql, vet.ExplainOptions{Analyze: true})).Err
+			held := pgtest.Value[int](s.Conn, "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'")
+			if SQLState(err) != state || (state == "" && err != nil) || held > 0 {
+				t.Errorf("%T, %s: got %v, and %d locks are left", e, sql, err, held)
+			}
+		}
+	}
+}
+
 func TestAStatementEndsOnTheServerWithItsContextOrItsTimeout(t *testing.T) {
 	s := newSite(t, itemsTable)
 	if err := s.do(s.db, vet.Select(vet.Client{}, endless).Within(150*time.Millisecond)).Err; !TookTooLong(err) {

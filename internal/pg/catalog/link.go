@@ -3,8 +3,6 @@ package catalog
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"io"
 	"slices"
 	"strconv"
@@ -13,8 +11,6 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
-
-	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
 )
 
 const (
@@ -38,6 +34,8 @@ const (
 	savepoint = "SAVEPOINT pgfeedback"
 	undo      = "ROLLBACK TO pgfeedback"
 	release   = "RELEASE pgfeedback"
+	// unlock frees the advisory locks that a role's own code has taken, which outlive a rollback.
+	unlock = "SELECT pg_catalog.pg_advisory_unlock_all()"
 )
 
 // settingsSQL applies settings in order, and reads the server's clock. It is the first
@@ -57,7 +55,8 @@ type link struct {
 	role string
 
 	// direct says that no pooler is in between, so that statements can stay prepared.
-	direct bool
+	direct  bool
+	standby bool
 	// checksClient says that the server can notice, while a statement runs, that we are gone.
 	checksClient bool
 	// prepared has the names of our own statements by their text.
@@ -70,8 +69,7 @@ type link struct {
 	// queued are messages that go with the next round trip.
 	queued []message
 	limits limits
-	// backend is the server's process in the present transaction.
-	backend uint32
+	lookout
 	// warning is the SQLSTATE of the last warning. Its text may quote a value.
 	warning string
 	// charge, if set, is told the server's time for each step.
@@ -86,15 +84,6 @@ type message struct {
 	types  []uint32
 	// own marks constant SQL, which is worth preparing.
 	own bool
-}
-
-// step is a statement under settings of its own, in a savepoint that confines its failure.
-type step struct {
-	message
-	settings []setting
-	timeout  time.Duration
-	// keep releases the savepoint. Otherwise it is rolled back, which frees its locks.
-	keep bool
 }
 
 // setting is a vet.Setting whose value may be nil, for the session's default.
@@ -159,6 +148,10 @@ func (l *link) major() int {
 // begin queues the start of a transaction.
 func (l *link) begin(sql string, limits limits) {
 	l.limits = limits
+	l.reason.Store(nil)
+	if !l.direct {
+		l.backend.Store(0)
+	}
 	l.queued = []message{{sql: sql}, settingsMessage(l.baseSettings(), true)}
 }
 
@@ -231,146 +224,9 @@ func (l *link) resultOf(m message, read *pgconn.Result) Result {
 	}
 	if m.sql == settingsSQL {
 		pid, _ := strconv.ParseUint(string(read.Rows[0][1]), 10, 32)
-		l.backend = uint32(pid)
+		l.backend.Store(uint32(pid))
 	}
 	return result
-}
-
-// The places of a step's messages.
-const (
-	settingsAt = 1
-	resultAt   = 2
-	clockAt    = 4
-	stepLength = 6
-)
-
-func (l *link) messagesOf(s step) []message {
-	settings := s.settings
-	if s.timeout > 0 {
-		settings = append(slices.Clip(settings), set("statement_timeout", milliseconds(s.timeout)))
-	}
-	messages := []message{{sql: savepoint}, settingsMessage(settings, true), s.message}
-	if s.keep {
-		return append(messages, message{sql: release}, settingsMessage(l.baseSettings(), true))
-	}
-	return append(messages, message{sql: undo}, settingsMessage(nil, true), message{sql: release})
-}
-
-// perform runs steps in the open transaction and then sends end. A step that fails does
-// not stop the rest, but has what end would commit rolled back. The error is for a
-// failure of the connection.
-func (l *link) perform(ctx context.Context, steps []step, end string) ([]Result, error) {
-	results := make([]Result, 0, len(steps))
-	for timeouts := 0; ; {
-		rest := steps[len(results):]
-		replies, err := l.attempt(ctx, rest, end)
-		for _, s := range rest {
-			length := stepLength
-			if s.keep {
-				length--
-			}
-			if len(replies) < length {
-				break
-			}
-			l.account(s, replies)
-			results = append(results, replies[resultAt])
-			replies = replies[length:]
-		}
-		if err == nil {
-			return results, nil
-		}
-		if SQLState(err) == "" || l.conn.IsClosed() || ctx.Err() != nil || len(results) == len(steps) || len(replies) == 0 {
-			l.close()
-			return nil, cmp.Or(context.Cause(ctx), err)
-		}
-		l.accountFailure(steps[len(results)], err)
-		results = append(results, Result{Err: err})
-		l.queued = []message{{sql: undo}, {sql: release}}
-		if end == commit {
-			end = rollback
-		}
-		if TimedOut(err) {
-			timeouts++
-		}
-		for timeouts >= maxTimeouts && len(results) < len(steps) {
-			results = append(results, Result{Err: err})
-		}
-	}
-}
-
-// attempt is one round trip, with a deadline in case the server is gone.
-func (l *link) attempt(ctx context.Context, steps []step, end string) ([]Result, error) {
-	var messages []message
-	patience := connectTimeout + l.limits.statement
-	for _, s := range steps {
-		messages = append(messages, l.messagesOf(s)...)
-		patience += cmp.Or(s.timeout, l.limits.statement/4)
-	}
-	if end != stayOpen {
-		messages = append(messages, message{sql: end})
-	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	replies, err := l.exchange(ctx, messages...)
-	if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
-		err = fmt.Errorf("the server did not answer in time: %w", ctx.Err())
-	}
-	return replies, err
-}
-
-// account takes a step's time from the server's own clock, which leaves out the network
-// and the time that this process waits for a core.
-func (l *link) account(s step, replies []Result) {
-	if l.charge == nil || s.keep {
-		return
-	}
-	start, _ := strconv.ParseFloat(string(replies[settingsAt].Value), 64)
-	end, _ := strconv.ParseFloat(string(replies[clockAt].Value), 64)
-	l.charge(s, time.Duration(max(end-start, 0)*float64(time.Second)))
-}
-
-// accountFailure charges a statement that ran out of time in full. One that waited for a lock did no work.
-func (l *link) accountFailure(s step, err error) {
-	if l.charge != nil && SQLState(err) == queryCanceled {
-		l.charge(s, cmp.Or(s.timeout, l.limits.statement))
-	}
-}
-
-// ownStep is constant SQL of ours. The catalog is read by index, whatever its statistics say.
-func ownStep(sql string, args ...any) step {
-	s := step{message: message{sql: sql, own: true}, settings: ownSettings}
-	for _, arg := range args {
-		s.params = append(s.params, argumentText(arg))
-	}
-	return s
-}
-
-var ownSettings = []setting{
-	set("transaction_read_only", "on"), set("plan_cache_mode", "force_generic_plan"),
-	set("enable_seqscan", "off"), set("max_parallel_workers_per_gather", "0"),
-}
-
-// lookUp is the vet.Catalog of the open transaction.
-func (l *link) lookUp(ctx context.Context, lookups []vet.Lookup) ([][]byte, error) {
-	steps := make([]step, len(lookups))
-	for i, lookup := range lookups {
-		steps[i] = ownStep(lookup.SQL)
-		for _, array := range lookup.Arrays {
-			steps[i].params = append(steps[i].params, argumentText(array))
-		}
-	}
-	results, err := l.perform(ctx, steps, stayOpen)
-	if err != nil {
-		return nil, err
-	}
-	values := make([][]byte, len(results))
-	for i, result := range results {
-		if result.Err != nil {
-			return nil, &checkError{result.Err}
-		}
-		values[i] = result.Value
-	}
-	return values, nil
 }
 
 // close returns once the backend is gone, which the end of its socket shows: until

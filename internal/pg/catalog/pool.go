@@ -81,6 +81,9 @@ func (d *Database) visitOnce(ctx context.Context, opts visitOptions, work func(c
 		l.charge = c.Budget.charge
 	}
 	l.begin(beginReadOnly, limits{statement: c.opts.Timeout, lock: lockTimeout})
+	if !opts.aside {
+		defer (&watcher{cluster: c, link: l, background: !opts.requested}).start(ctx)()
+	}
 	results, err := work(ctx, l)
 	// A connection that was idle may have ended with a server restart.
 	return results, err != nil && (interrupted() || (reused && !errors.Is(err, context.DeadlineExceeded))), err

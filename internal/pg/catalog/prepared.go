@@ -38,7 +38,7 @@ func (c *Cluster) executePrepared(ctx context.Context, l *link, statement vet.St
 	case cleared.Explain == "":
 		result, err = c.identify(ctx, l, cleared)
 	default:
-		result, err = c.explainExecutions(ctx, l, statement, cleared, types[:own])
+		result, err = l.explainExecutions(ctx, statement, cleared, types[:own])
 	}
 	l.queued = append(l.queued, message{sql: undo}, message{sql: release})
 	return result, err
@@ -64,11 +64,11 @@ func (l *link) failure(ctx context.Context, err error) (Result, error) {
 		l.close()
 		return Result{}, err
 	}
-	return Result{Err: err}, nil
+	return Result{Err: l.blame(err)}, nil
 }
 
 // explainExecutions works within the savepoint of describe, and under its settings.
-func (c *Cluster) explainExecutions(ctx context.Context, l *link, statement vet.Statement, cleared vet.Cleared, types []uint32) (Result, error) {
+func (l *link) explainExecutions(ctx context.Context, statement vet.Statement, cleared vet.Cleared, types []uint32) (Result, error) {
 	naming := ownStep(typeNamesSQL, types)
 	naming.settings = slices.Concat(naming.settings, []setting{set("search_path", "pg_catalog, pg_temp")})
 	named, err := l.perform(ctx, []step{naming}, stayOpen)
@@ -98,7 +98,7 @@ func (c *Cluster) explainExecutions(ctx context.Context, l *link, statement vet.
 			timeout:  statement.Timeout(),
 		})
 	}
-	done, err := c.givingWay(ctx, l, statement.Effect(), steps, stayOpen)
+	done, err := l.perform(ctx, steps, stayOpen)
 	if err != nil {
 		return Result{}, err
 	}
@@ -132,7 +132,7 @@ func (c *Cluster) identify(ctx context.Context, l *link, cleared vet.Cleared) (R
 	if _, err := l.conn.Prepare(ctx, "", cleared.Source, cleared.Prepared.Types); err != nil {
 		return l.failure(ctx, err)
 	}
-	result, err := c.aside(ctx, l.database, c.loginBeside(l), ownStep(queryIDSQL, l.backend))
+	result, err := c.aside(ctx, l.database, c.loginBeside(l), ownStep(queryIDSQL, l.backend.Load()))
 	switch {
 	case err != nil:
 		return Result{Err: err}, nil //nolint:nilerr // this connection is sound

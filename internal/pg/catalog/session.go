@@ -4,23 +4,15 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
-	"github.com/pgfeedback/pgfeedback/parser"
 )
 
 // sessionTimeout bounds a copy or an ANALYZE.
 const sessionTimeout = 2 * time.Minute
-
-// The reasons for which a Session makes no temporary copies.
-var (
-	ErrStandby       = errors.New("the server is a standby, where no temporary sample can be made")
-	ErrPooled        = errors.New("the observer reaches the server through a pooler, where a temporary sample would not stay with its session")
-	ErrEventTriggers = errors.New("the database has event triggers, which making a temporary sample would fire")
-)
 
 // ErrOtherServer says that a Session's URL does not lead to the observer's server.
 var ErrOtherServer = errors.New("it leads to another server than the upstream")
@@ -43,8 +35,9 @@ type SessionOptions struct {
 
 // Session is a connection of its own, outside the pool and its budget, for work that a
 // DBA asked for. Its temporary tables end with it. A statement is cancelled on the server
-// when its context ends, which also ends the session, or when another session waits for
-// one of its locks. The server ends a session that is idle for 5 s within a transaction.
+// when its context ends, which also ends the session. When anything waits for one of its
+// locks or its snapshot, its transaction is rolled back, and all statements up to Rollback
+// fail with ErrInTheWay. The server ends a session that is idle for 5 s within a transaction.
 type Session struct {
 	db     *Database
 	limits limits
@@ -57,6 +50,10 @@ type Session struct {
 	link *link
 	// open says that the caller has begun a transaction.
 	open bool
+	// yielded is why that transaction has been rolled back already.
+	yielded error
+	// stopWatching is set while there is a transaction on the server.
+	stopWatching func()
 	// mayChange says that CanCopy has passed.
 	mayChange bool
 	closed    bool
@@ -142,10 +139,33 @@ func (s *Session) use(ctx context.Context, work func(context.Context) error) err
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	defer context.AfterFunc(s.alive, func() { cancel(context.Cause(s.alive)) })()
-	if err := work(ctx); err != nil {
+	if s.stopWatching == nil {
+		s.stopWatching = (&watcher{cluster: s.db.cluster, link: s.link, yield: s.yield}).start(ctx)
+	}
+	err := work(ctx)
+	if reason := s.link.givenUp(); err == nil && reason != nil && s.open && s.yielded == nil {
+		s.yielded = reason
+		_, err = s.link.perform(ctx, nil, rollback)
+	}
+	if !s.open || s.yielded != nil || err != nil {
+		s.unwatch()
+	}
+	if err != nil {
 		return &ConnectError{Database: s.db.Name, Err: cmp.Or(context.Cause(ctx), err)}
 	}
 	return nil
+}
+
+// yield has use roll back a transaction that was given up while it was idle.
+func (s *Session) yield() {
+	_ = s.use(context.Background(), func(context.Context) error { return nil })
+}
+
+func (s *Session) unwatch() {
+	if s.stopWatching != nil {
+		s.stopWatching()
+		s.stopWatching = nil
+	}
 }
 
 // Begin starts a transaction, within which Changes stay uncommitted.
@@ -174,14 +194,16 @@ func (s *Session) Commit(ctx context.Context) error {
 func (s *Session) Rollback() { _ = s.finish(context.Background(), rollback) }
 
 func (s *Session) finish(ctx context.Context, end string) error {
-	return s.use(ctx, func(ctx context.Context) error {
-		if !s.open {
-			return nil
+	var yielded error
+	err := s.use(ctx, func(ctx context.Context) (err error) {
+		if s.open && s.yielded == nil {
+			_, err = s.link.perform(ctx, nil, end)
 		}
-		s.open = false
-		_, err := s.link.perform(ctx, nil, end)
+		yielded = s.yielded
+		s.open, s.yielded = false, nil
 		return err
 	})
+	return cmp.Or(err, yielded)
 }
 
 // within begins a transaction unless one is open, and returns what is to end the next steps.
@@ -203,6 +225,9 @@ func (s *Session) within(effect vet.Effect) (end string) {
 
 func (s *Session) read(ctx context.Context, one step) (result Result, err error) {
 	err = s.use(ctx, func(ctx context.Context) error {
+		if result.Err = s.yielded; result.Err != nil {
+			return nil //nolint:nilerr // it is the statement's error, not the connection's
+		}
 		results, err := s.link.perform(ctx, []step{one}, s.within(vet.Reads))
 		if err == nil {
 			result = results[0]
@@ -224,9 +249,12 @@ func (s *Session) Do(ctx context.Context, statements ...vet.Statement) ([]Result
 			return []Result{{Err: refusal}}, nil
 		}
 		err = s.use(ctx, func(ctx context.Context) (err error) {
-			if group[0].Effect() == vet.Vacuums {
+			switch {
+			case s.yielded != nil:
+				results = slices.Repeat([]Result{{Err: s.yielded}}, len(group))
+			case group[0].Effect() == vet.Vacuums:
 				results, err = s.vacuum(ctx, group[0])
-			} else {
+			default:
 				results, err = s.db.cluster.execute(ctx, s.link, group, s.within(group[0].Effect()))
 			}
 			return err
@@ -290,47 +318,6 @@ func (s *Session) vacuum(ctx context.Context, statement vet.Statement) ([]Result
 	return []Result{result}, err
 }
 
-// copyingSQL looks for event triggers that fire on what a copy needs.
-const copyingSQL = `SELECT json_build_object('standby', pg_is_in_recovery(), 'temp', has_database_privilege(current_database(), 'TEMP'),
-	'triggers', EXISTS (SELECT FROM pg_event_trigger WHERE evtenabled IN ('O', 'A') AND evtevent <> 'login' AND (evttags IS NULL
-		OR evttags && '{CREATE TABLE,CREATE TABLE AS,ALTER TABLE,DROP TABLE,CREATE INDEX,ALTER INDEX,DROP INDEX,CREATE VIEW,DROP VIEW,CREATE STATISTICS,ALTER STATISTICS,DROP STATISTICS}')))`
-
-// copySettings last for the session. Temporary tables are cached in its own memory, which
-// is taken only as it is used; without synchronized scans a copy keeps its table's order.
-var copySettings = []setting{set("temp_buffers", "128MB"), set("synchronize_seqscans", "off")}
-
-// CanCopy says why the session cannot make temporary tables, or is nil. In a sandbox it
-// says why it cannot run DDL.
-func (s *Session) CanCopy(ctx context.Context) error {
-	state, err := Query[struct{ Standby, Temp, Triggers bool }](ctx, s, copyingSQL)
-	switch {
-	case err != nil:
-		return err
-	case state.Standby:
-		return ErrStandby
-	case state.Triggers && !s.db.cluster.sandbox:
-		return ErrEventTriggers
-	case s.db.cluster.sandbox || s.mayChange:
-		s.mayChange = true
-		return nil
-	case !state.Temp:
-		return fmt.Errorf("the observer may not make a temporary sample: GRANT TEMPORARY ON DATABASE %s TO %s",
-			parser.QuoteIdentifier(s.db.Name), parser.QuoteIdentifier(s.User()))
-	case !s.link.direct:
-		return ErrPooled
-	}
-	return s.use(ctx, func(ctx context.Context) error {
-		// A rollback would take these back, and temp_buffers cannot change once it is used.
-		if !s.open {
-			if _, err := s.link.exchange(ctx, settingsMessage(copySettings, false)); err != nil {
-				return err
-			}
-		}
-		s.mayChange = true
-		return nil
-	})
-}
-
 // Close drops the temporary tables first, since the server would do so only after we are gone.
 func (s *Session) Close() {
 	s.end(errSessionClosed)
@@ -340,6 +327,7 @@ func (s *Session) Close() {
 		return
 	}
 	s.closed = true
+	s.unwatch()
 	defer s.db.cluster.presence.exit(s.stay)
 	if s.link == nil {
 		return

@@ -83,8 +83,8 @@ func (s *Server) requireOwnSite(next http.Handler) http.Handler {
 		switch {
 		case !s.knownHost(r):
 			api.WriteError(w, &api.Error{Status: http.StatusForbidden, Message: "this server does not go by that host name: add it to --http-hosts"})
-		case fromOtherSite(r):
-			api.WriteError(w, &api.Error{Status: http.StatusForbidden, Message: "requests from other sites are refused: if you followed a link, enter its address in the browser instead"})
+		case fromOtherSite(r) && !followsLink(r):
+			api.WriteError(w, &api.Error{Status: http.StatusForbidden, Message: "another site may link to the report's pages, but not use its API or change anything"})
 		default:
 			next.ServeHTTP(w, r)
 		}
@@ -98,6 +98,13 @@ func fromOtherSite(r *http.Request) bool {
 	}
 	origin, err := url.Parse(r.Header.Get("Origin"))
 	return err != nil || (origin.String() != "" && origin.Host != r.Host)
+}
+
+// followsLink reports a browser that opens a page in a tab, which the site with the link
+// cannot read. No page changes anything on GET.
+func followsLink(r *http.Request) bool {
+	opensTab := r.Header.Get("Sec-Fetch-Mode") == "navigate" && r.Header.Get("Sec-Fetch-Dest") == "document"
+	return opensTab && r.Method == http.MethodGet && !strings.HasPrefix(r.URL.Path, "/api/")
 }
 
 // knownHost accepts any name from a bearer of the token, which no browser adds by itself.

@@ -28,6 +28,8 @@ type Options struct {
 	User, Password string
 	// PoolMode is "session" by default.
 	PoolMode string
+	// Aliases has the database that each of some other names leads to.
+	Aliases map[string]string
 	// Settings are lines added to the [pgbouncer] section.
 	Settings []string
 	// Files are written beside the configuration, for Settings to name.
@@ -71,9 +73,14 @@ func (b *Bouncer) configure(opts Options) error {
 		return err
 	}
 	b.Addr = net.JoinHostPort("127.0.0.1", strconv.Itoa(port))
+	server := " = host=" + host + " port=" + upstreamPort
+	databases := "*" + server
+	for alias, database := range opts.Aliases {
+		databases += "\n" + alias + server + " dbname=" + database
+	}
 	config := append([]string{
 		"[databases]",
-		"* = host=" + host + " port=" + upstreamPort,
+		databases,
 		"[pgbouncer]",
 		"listen_addr = 127.0.0.1",
 		"listen_port = " + strconv.Itoa(port),
