@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -22,23 +21,6 @@ func mustSucceed(t *testing.T, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-}
-
-// startStandby returns a streaming replica.
-func startStandby(t *testing.T, primary *pgserver.Server) *pgserver.Server {
-	t.Helper()
-	standby := pgtest.Start(t, pgserver.Options{})
-	standby.Stop()
-	mustSucceed(t, os.RemoveAll(standby.DataDir()))
-	tool, err := primary.Tool("pg_basebackup")
-	mustSucceed(t, err)
-	out, err := exec.Command(tool, "-R", "--no-sync", "-c", "fast", "-D", standby.DataDir(), "-d", primary.URL("postgres")).CombinedOutput()
-	if err != nil {
-		t.Fatalf("pg_basebackup: %v\n%s", err, out)
-	}
-	standby.Password = primary.Password
-	resumeAsStandby(t, standby)
-	return standby
 }
 
 func resumeAsStandby(t *testing.T, server *pgserver.Server) {
@@ -73,7 +55,7 @@ func TestClientsAndTheObserverFollowAPromotedStandby(t *testing.T) {
 	observer := db.NewObserver()
 	careful := db.NewObserver()
 	db.Conn.Run("ALTER ROLE " + careful.Name + " SET default_transaction_read_only = on")
-	b := startStandby(t, a)
+	b := pgtest.Standby(t, a)
 	both := a.Addr() + "," + b.Addr()
 	upstream := db.URLAs(observer, both)
 	s := startServer(t, db, "--upstream", upstream+"&target_session_attrs=read-write")

@@ -46,7 +46,7 @@ func (s *Session) CanCopy(ctx context.Context) error {
 	}
 	return s.use(ctx, func(ctx context.Context) error {
 		// A rollback would take these back, and temp_buffers cannot change once it is used.
-		if !s.open {
+		if !s.open() {
 			if _, err := s.link.exchange(ctx, settingsMessage(copySettings, false)); err != nil {
 				return err
 			}

@@ -28,6 +28,7 @@ var (
 // much in the way of CREATE INDEX CONCURRENTLY. The row says whether a statement is left for
 // the caller to cancel: if $2, the server does that itself, even while this process hangs.
 // A statement that has only just begun is spared, since the signal could hit the next one.
+// Our own sessions may wait: they soon give up.
 //
 // pg_blocking_pids does not know a standby's startup process, and nothing tells whose
 // snapshot or pin that waits for. Each subquery refers to p, or it would run only once.
@@ -36,7 +37,9 @@ const watchSQL = `WITH RECURSIVE poll(pid, started, state) AS (
 	UNION ALL
 	SELECT pid, started, CASE
 		WHEN EXISTS (WITH locks AS MATERIALIZED (SELECT (l).* FROM (SELECT pg_lock_status() AS l WHERE p.pid > 0) status)
-			SELECT FROM locks waiter WHERE CASE WHEN NOT granted THEN pg_blocking_pids(waiter.pid) && ARRAY[p.pid, pg_backend_pid()]
+			SELECT FROM locks waiter WHERE CASE WHEN granted THEN false
+				WHEN (SELECT application_name FROM pg_stat_get_activity(waiter.pid) LIMIT 1) = '` + ApplicationName + `' THEN false
+				ELSE pg_blocking_pids(waiter.pid) && ARRAY[p.pid, pg_backend_pid()]
 				OR (pg_is_in_recovery() AND mode = 'AccessExclusiveLock' AND EXISTS (SELECT FROM locks held
 					WHERE held.granted AND held.pid = p.pid AND (held.database, held.relation) = (waiter.database, waiter.relation))) END) THEN 'waited for'
 		WHEN pg_is_in_recovery() AND EXISTS (SELECT FROM pg_stat_get_activity(nullif(p.pid, p.pid))

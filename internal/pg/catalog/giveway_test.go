@@ -72,12 +72,7 @@ func TestAnIdleTransactionGivesWayAndTakesNoMoreStatements(t *testing.T) {
 
 func TestALoginKeepsNoAdvisoryLock(t *testing.T) {
 	s := newSite(t, `CREATE FUNCTION locking(n int) RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_lock(7); RETURN 1 / n; END'`)
-	app := s.NewRole()
-	opts := s.cluster.opts
-	opts.Logins = []string{s.URLAs(app, s.Server.Addr())}
-	cluster := must(Open(opts))(t)
-	defer cluster.Close()
-	client := vet.Client{User: app.Name, Role: app.Name}
+	cluster, client := s.withLogin()
 	session := must(cluster.Database(s.Name).Session(t.Context(), SessionOptions{Client: client}))(t)
 	defer session.Close()
 	for _, e := range []Executor{cluster.Database(s.Name), session} {

@@ -46,6 +46,16 @@ func (s *site) open(addr string) {
 	s.db = s.cluster.Database(s.Name)
 }
 
+// withLogin connects anew, with a login for the role of a new client.
+func (s *site) withLogin() (*Cluster, vet.Client) {
+	app := s.NewRole()
+	opts := s.cluster.opts
+	opts.Logins = []string{s.URLAs(app, s.Server.Addr())}
+	cluster := must(Open(opts))(s.t)
+	s.t.Cleanup(cluster.Close)
+	return cluster, vet.Client{User: app.Name, Role: app.Name}
+}
+
 func must[T any](value T, err error) func(*testing.T) T {
 	return func(t *testing.T) T {
 		t.Helper()

@@ -76,7 +76,8 @@ type link struct {
 	charge func(step, time.Duration)
 }
 
-type limits struct{ statement, lock time.Duration }
+// limits are timeouts. That for an idle transaction is stallTimeout by default.
+type limits struct{ statement, lock, idle time.Duration }
 
 type message struct {
 	sql    string
@@ -110,7 +111,7 @@ func (l *link) baseSettings() []setting {
 		set("search_path", "pg_catalog, pg_temp"),
 		set("statement_timeout", milliseconds(l.limits.statement)),
 		set("lock_timeout", milliseconds(l.limits.lock)),
-		set("idle_in_transaction_session_timeout", milliseconds(stallTimeout)),
+		set("idle_in_transaction_session_timeout", milliseconds(cmp.Or(l.limits.idle, stallTimeout))),
 		set("tcp_user_timeout", milliseconds(stallTimeout)),
 		set("log_parameter_max_length_on_error", "0"),
 		set("client_min_messages", "warning"),

@@ -11,8 +11,14 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
 )
 
-// sessionTimeout bounds a copy or an ANALYZE.
-const sessionTimeout = 2 * time.Minute
+const (
+	// sessionTimeout bounds a copy or an ANALYZE.
+	sessionTimeout = 2 * time.Minute
+	// sandboxIdleTimeout lets one transaction keep a sandbox's indexes through a whole replay.
+	sandboxIdleTimeout = 30 * time.Minute
+	// nested names the savepoint of a Begin within a transaction.
+	nested = "pgfeedback_nested"
+)
 
 // ErrOtherServer says that a Session's URL does not lead to the observer's server.
 var ErrOtherServer = errors.New("it leads to another server than the upstream")
@@ -36,8 +42,9 @@ type SessionOptions struct {
 // Session is a connection of its own, outside the pool and its budget, for work that a
 // DBA asked for. Its temporary tables end with it. A statement is cancelled on the server
 // when its context ends, which also ends the session. When anything waits for one of its
-// locks or its snapshot, its transaction is rolled back, and all statements up to Rollback
-// fail with ErrInTheWay. The server ends a session that is idle for 5 s within a transaction.
+// locks or its snapshot, its transaction is rolled back, and all statements up to the
+// outermost Rollback fail with ErrInTheWay. Outside a sandbox, the server ends a session
+// that is idle for 5 s within a transaction.
 type Session struct {
 	db     *Database
 	limits limits
@@ -48,9 +55,9 @@ type Session struct {
 
 	mu   sync.Mutex
 	link *link
-	// open says that the caller has begun a transaction.
-	open bool
-	// yielded is why that transaction has been rolled back already.
+	// depth counts the calls of Begin that have not been ended.
+	depth int
+	// yielded is why their transaction has been rolled back already.
 	yielded error
 	// stopWatching is set while there is a transaction on the server.
 	stopWatching func()
@@ -63,6 +70,9 @@ type Session struct {
 func (d *Database) Session(ctx context.Context, opts SessionOptions) (*Session, error) {
 	c := d.cluster
 	s := &Session{db: d, limits: limits{statement: cmp.Or(opts.Timeout, sessionTimeout), lock: cmp.Or(opts.LockTimeout, lockTimeout)}}
+	if c.sandbox {
+		s.limits.idle = sandboxIdleTimeout
+	}
 	s.alive, s.end = context.WithCancelCause(context.Background())
 	var err error
 	if s.stay, err = c.presence.enter(ctx, d.Name, true, s.end); err != nil {
@@ -143,11 +153,11 @@ func (s *Session) use(ctx context.Context, work func(context.Context) error) err
 		s.stopWatching = (&watcher{cluster: s.db.cluster, link: s.link, yield: s.yield}).start(ctx)
 	}
 	err := work(ctx)
-	if reason := s.link.givenUp(); err == nil && reason != nil && s.open && s.yielded == nil {
+	if reason := s.link.givenUp(); err == nil && reason != nil && s.open() && s.yielded == nil {
 		s.yielded = reason
 		_, err = s.link.perform(ctx, nil, rollback)
 	}
-	if !s.open || s.yielded != nil || err != nil {
+	if !s.open() || s.yielded != nil || err != nil {
 		s.unwatch()
 	}
 	if err != nil {
@@ -168,48 +178,67 @@ func (s *Session) unwatch() {
 	}
 }
 
-// Begin starts a transaction, within which Changes stay uncommitted.
+// Begin starts a transaction, within which Changes stay uncommitted. Within another it
+// makes a savepoint, which the next Rollback or Commit ends.
 func (s *Session) Begin(ctx context.Context) error {
-	return s.use(ctx, func(ctx context.Context) error {
-		if s.open {
-			return errors.New("a transaction is open already")
-		}
-		s.link.begin(beginReadWrite, s.limits)
-		_, err := s.link.perform(ctx, nil, stayOpen)
-		s.open = err == nil
-		return err
-	})
-}
-
-// Commit ends the transaction, even if the context has ended.
-func (s *Session) Commit(ctx context.Context) error {
-	if s.db.cluster.sandbox {
-		s.Rollback()
-		return errSandboxCommit
-	}
-	return s.finish(context.WithoutCancel(ctx), commit)
-}
-
-// Rollback ends the transaction, if there is one.
-func (s *Session) Rollback() { _ = s.finish(context.Background(), rollback) }
-
-func (s *Session) finish(ctx context.Context, end string) error {
 	var yielded error
-	err := s.use(ctx, func(ctx context.Context) (err error) {
-		if s.open && s.yielded == nil {
-			_, err = s.link.perform(ctx, nil, end)
+	err := s.use(ctx, func(ctx context.Context) error {
+		switch yielded = s.yielded; {
+		case yielded != nil:
+			return nil
+		case s.open():
+			s.link.queued = append(s.link.queued, message{sql: "SAVEPOINT " + nested})
+		default:
+			s.link.begin(beginReadWrite, s.limits)
 		}
-		yielded = s.yielded
-		s.open, s.yielded = false, nil
+		_, err := s.link.perform(ctx, nil, stayOpen)
+		if err == nil {
+			s.depth++
+		}
 		return err
 	})
 	return cmp.Or(err, yielded)
 }
 
+func (s *Session) open() bool { return s.depth > 0 }
+
+// Commit ends the innermost Begin, even if the context has ended.
+func (s *Session) Commit(ctx context.Context) error {
+	return s.finish(context.WithoutCancel(ctx), commit)
+}
+
+// Rollback undoes the innermost Begin, if there is one.
+func (s *Session) Rollback() { _ = s.finish(context.Background(), rollback) }
+
+func (s *Session) finish(ctx context.Context, end string) error {
+	var undone error
+	err := s.use(ctx, func(ctx context.Context) (err error) {
+		if end == commit && s.depth <= 1 && s.db.cluster.sandbox {
+			end, undone = rollback, errSandboxCommit
+		}
+		undone = cmp.Or(undone, s.yielded)
+		switch {
+		case s.depth == 0 || s.yielded != nil:
+		case s.depth == 1:
+			_, err = s.link.perform(ctx, nil, end)
+		default:
+			if end == rollback {
+				s.link.queued = append(s.link.queued, message{sql: "ROLLBACK TO " + nested})
+			}
+			_, err = s.link.perform(ctx, nil, "RELEASE "+nested)
+		}
+		if s.depth = max(s.depth-1, 0); s.depth == 0 {
+			s.yielded = nil
+		}
+		return err
+	})
+	return cmp.Or(err, undone)
+}
+
 // within begins a transaction unless one is open, and returns what is to end the next steps.
 func (s *Session) within(effect vet.Effect) (end string) {
 	switch {
-	case s.open:
+	case s.open():
 		return stayOpen
 	case effect <= vet.Reads:
 		s.link.begin(beginReadOnly, s.limits)
@@ -268,9 +297,9 @@ func (s *Session) refusal(ctx context.Context, statement vet.Statement) error {
 	switch effect := statement.Effect(); {
 	case effect < vet.Changes || statement.Err() != nil:
 		return nil //nolint:nilerr // the check reports the statement's own error
-	case effect == vet.Vacuums && s.open:
+	case effect == vet.Vacuums && s.open():
 		return errors.New("VACUUM cannot run inside a transaction")
-	case s.db.cluster.sandbox && !s.open:
+	case s.db.cluster.sandbox && !s.open():
 		return errSandboxCommit
 	case statement.WritesStatistics() || s.mayChange:
 		return nil
@@ -332,7 +361,7 @@ func (s *Session) Close() {
 	if s.link == nil {
 		return
 	}
-	if s.mayChange && !s.db.cluster.sandbox && !s.open && !s.link.conn.IsClosed() {
+	if s.mayChange && !s.db.cluster.sandbox && !s.open() && !s.link.conn.IsClosed() {
 		s.link.begin(beginReadWrite, limits{statement: connectTimeout, lock: s.limits.lock})
 		_, _ = s.link.perform(context.Background(), []step{{message: message{sql: "DISCARD TEMP"}, keep: true}}, commit)
 	}

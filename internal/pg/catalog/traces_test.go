@@ -107,6 +107,7 @@ func TestOnlyASandboxTakesChangesAndKeepsNone(t *testing.T) {
 	defer session.Close()
 	changes := []vet.Statement{
 		vet.Change(vet.Client{}, "CREATE INDEX ON public.items (id)"),
+		vet.Change(vet.Client{}, "CREATE EXTENSION IF NOT EXISTS pg_trgm SCHEMA public"),
 		vet.Explain(vet.Client{}, "DELETE FROM public.items", vet.ExplainOptions{Analyze: true}),
 	}
 	for _, change := range changes {

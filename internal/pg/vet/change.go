@@ -13,8 +13,8 @@ import (
 
 // changeSyntax lists the nodes that DDL may have besides those of a query.
 var changeSyntax = words(`
-	AlterStatsStmt AlterTableCmd AlterTableStmt Constraint CreateStatsStmt CreateStmt CreateTableAsStmt DefElem DropStmt IndexStmt
-	IntoClause PartitionBoundSpec PartitionElem PartitionSpec StatsElem TableLikeClause TruncateStmt VacuumRelation VacuumStmt ViewStmt`)
+	AlterStatsStmt AlterTableCmd AlterTableStmt Constraint CreateExtensionStmt CreateStatsStmt CreateStmt CreateTableAsStmt
+	DefElem DropStmt IndexStmt IntoClause PartitionBoundSpec PartitionElem PartitionSpec StatsElem TableLikeClause TruncateStmt VacuumRelation VacuumStmt ViewStmt`)
 
 var alterations = []pg.AlterTableType{
 	pg.AlterTableType_AT_AddColumn, pg.AlterTableType_AT_DropColumn, pg.AlterTableType_AT_AddConstraint,
@@ -27,12 +27,15 @@ var droppable = []pg.ObjectType{
 	pg.ObjectType_OBJECT_TABLE, pg.ObjectType_OBJECT_VIEW, pg.ObjectType_OBJECT_INDEX, pg.ObjectType_OBJECT_STATISTIC_EXT,
 }
 
+// indexExtensions bring the operator classes that an advised index may need.
+var indexExtensions = words("btree_gin pg_trgm")
+
 func parseChange(sql string) (*text, error) {
 	root, err := parseOne(withoutVirtual(sql))
 	if err != nil {
 		return nil, err
 	}
-	if root.GetInsertStmt() != nil {
+	if root.GetInsertStmt() != nil || root.GetDeleteStmt() != nil {
 		return parseQuery(sql, 0)
 	}
 	t := &text{source: sql, bound: bound{sql: sql}, utility: true, searches: true}
@@ -101,6 +104,11 @@ func (t *text) noteChange(m proto.Message) {
 		t.targetAll(m.Relations)
 	case *pg.AlterStatsStmt:
 		t.targets = append(t.targets, nameOf(m.Defnames))
+	case *pg.CreateExtensionStmt:
+		if !indexExtensions[m.Extname] {
+			t.refuse("the extension " + m.Extname)
+		}
+		t.targets = append(t.targets, parser.Name{Name: m.Extname})
 	case *pg.TruncateStmt:
 		t.targetAll(m.Relations)
 	case *pg.VacuumStmt:

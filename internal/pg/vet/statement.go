@@ -183,7 +183,7 @@ func Evaluate(client Client, sql string) Statement {
 	return s
 }
 
-// Change vets DDL, ANALYZE, VACUUM or an INSERT. Outside a sandbox, every table and
+// Change vets DDL, ANALYZE, VACUUM, INSERT or DELETE. Outside a sandbox, every table and
 // statistics object that it makes or changes must be written with the schema pg_temp.
 // The server takes no parameters in DDL, so its literals stay in its text.
 func Change(client Client, sql string) Statement {

@@ -138,7 +138,7 @@ func (s *Settings) learnerFlags(flags *pflag.FlagSet) {
 	flags.Var(Number(&s.Advisor.MaxShapes, 1, 1e7), "advisor-max-shapes", "normalized queries that are tracked; healthy ones go first")
 	flags.Var(Number(&s.Advisor.SampleRows, 1000, 1e9), "advisor-sample-rows", "most rows of one table that report --verify copies")
 	flags.Var(duration(&s.Advisor.VerifyTimeout, time.Second, 24*time.Hour), "advisor-verify-timeout", "limit on all the verifications of one report")
-	flags.Var(Number(&s.Advisor.ReplayQueries, 1, 10_000), "advisor-replay-queries", "how many of the costliest queries report --replay runs again")
+	flags.Var(Number(&s.Advisor.ReplayQueries, 0, 10_000), "advisor-replay-queries", "how many of the costliest queries report --replay runs again; 0 leaves that to their share of the time")
 	flags.Var(duration(&s.Advisor.ReplayTimeout, 10*time.Millisecond, 24*time.Hour), "advisor-replay-timeout", "limit on each execution of report --replay")
 	flags.Var(duration(&s.Advisor.ReplayTotalTimeout, time.Second, 24*time.Hour), "advisor-replay-total-timeout", "limit on all replaying and timing for one report")
 	flags.Var(checked(&s.Advisor.Sandbox, "URL", checkUpstream), "sandbox", "disposable clone in which report --replay tries fixes on the real tables")
