@@ -134,6 +134,10 @@ func testTextAgainstJSON(t *testing.T, db *pgtest.Database) {
 func fieldsOf(t *testing.T, p *plan.Plan, options string) []string {
 	for node := range p.Root.All() {
 		node.InnerUnique = node.InnerUnique && strings.Contains(options, "VERBOSE")
+		node.Width, node.PresortedKey, node.HeapFetches, node.ExactBlocks = 0, nil, 0, 0
+		node.SortMethod, node.SortSpaceKB, node.SortSpaceType = "", 0, ""
+		node.HashBatches, node.AggregateBatches, node.PeakMemoryKB, node.DiskKB = 0, 0, 0, 0
+		node.SharedHit, node.SharedRead, node.TempRead, node.TempWritten = 0, 0, 0, 0
 		if node.Function == "f" {
 			node.Function = ""
 		}

@@ -45,7 +45,8 @@ type origin struct {
 func (t *Tree) Blames(counts Counts, qError float64, misestimated func(*Node) bool) []Blame {
 	tr := &tracer{Tree: t, counts: counts, enough: math.Log(qError), errors: map[*Node]float64{}, origins: map[*Node]origin{}}
 	var blames []Blame
-	misled := map[*Node]map[*Node]bool{}
+	index := map[*Node]int{}
+	affected := map[*Node][]*Node{}
 	for _, n := range slices.Backward(slices.Collect(t.Root.All())) {
 		if _, counted := counts[n]; !counted || !misestimated(n) {
 			continue
@@ -54,25 +55,19 @@ func (t *Tree) Blames(counts Counts, qError float64, misestimated func(*Node) bo
 		if from.node == nil {
 			continue
 		}
-		blamed := t.answerable(from.node)
-		i := slices.IndexFunc(blames, func(b Blame) bool { return b.Node == blamed })
-		if i < 0 {
-			i = len(blames)
-			blames = append(blames, Blame{Node: blamed, Added: math.Exp(from.added), Evident: n})
-			misled[blamed] = map[*Node]bool{}
+		blamed := t.answerable(from.node, misestimated)
+		found := Blame{Node: blamed, Added: math.Exp(from.added), Evident: n}
+		switch i, known := index[blamed]; {
+		case !known:
+			index[blamed] = len(blames)
+			blames = append(blames, found)
+		case n == blamed:
+			blames[i] = found
 		}
-		if n == blamed {
-			blames[i].Evident = n
-			blames[i].Added = math.Exp(from.added)
-		}
-		t.noteMisled(n, misled[blamed])
+		affected[blamed] = append(affected[blamed], n)
 	}
-	for i := range blames {
-		for n := range t.Root.All() {
-			if misled[blames[i].Node][n] {
-				blames[i].Harm += t.ownWork(n)
-			}
-		}
+	for i, b := range blames {
+		blames[i].Harm = t.harm(affected[b.Node])
 	}
 	slices.SortStableFunc(blames, func(a, b Blame) int {
 		return cmp.Or(cmp.Compare(b.Harm, a.Harm), cmp.Compare(max(b.Added, 1/b.Added), max(a.Added, 1/a.Added)))
@@ -81,14 +76,15 @@ func (t *Tree) Blames(counts Counts, qError float64, misestimated func(*Node) bo
 }
 
 // answerable moves the blame from a part to the whole that the planner estimated: from a
-// bitmap or a partition to its table, and from a parameterized node to its join.
-func (t *Tree) answerable(n *Node) *Node {
+// bitmap or a partition to its table, and from a parameterized node to its join. A partition
+// that is far off while its table is not keeps the blame.
+func (t *Tree) answerable(n *Node, misestimated func(*Node) bool) *Node {
 	if n.is("Bitmap Index Scan") && t.heapScan(n) != nil && t.Parameterized(n) {
 		n = t.heapScan(n)
 	}
-	for above := n; t.parents[above] != nil && !above.isSubplan(); {
+	for above := n; t.parents[above] != nil && !above.IsSubplan(); {
 		above = t.parents[above]
-		if t.partitioned[above] != "" {
+		if t.partitioned[above] != "" && (misestimated(above) || !misestimated(n) || t.Parameterized(n)) {
 			n = above
 		}
 		if !above.passesOn() {
@@ -97,7 +93,7 @@ func (t *Tree) answerable(n *Node) *Node {
 	}
 	for above := n; t.Parameterized(above); {
 		parent := t.parents[above]
-		if parent == nil || above.isSubplan() || (!parent.passesOn() && !parent.IsJoin()) {
+		if parent == nil || above.IsSubplan() || (!parent.passesOn() && !parent.IsJoin()) {
 			return n
 		}
 		above = parent
@@ -108,48 +104,54 @@ func (t *Tree) answerable(n *Node) *Node {
 	return n
 }
 
-// noteMisled adds the nodes whose work depends on a misestimated one: itself, the node that
-// consumes its rows, and what a nested loop does for each of them.
-func (t *Tree) noteMisled(n *Node, misled map[*Node]bool) {
-	misled[n] = true
-	consumer := t.parents[n]
-	for consumer != nil && consumer.passesOn() {
-		misled[consumer] = true
-		consumer = t.parents[consumer]
-	}
-	if consumer == nil {
-		return
-	}
-	misled[consumer] = true
-	for _, child := range consumer.Children {
-		if child.Relationship == "SubPlan" || (consumer.is("Nested Loop") && consumer.IsJoin() && child == consumer.Inputs()[1]) {
-			for repeated := range child.All() {
-				misled[repeated] = true
+// harm is the work that depends on misestimated nodes: their own, that of the nodes that consume
+// their rows, and what those do for each row.
+func (t *Tree) harm(misestimated []*Node) (work float64) {
+	var misled []*Node
+	consumers := map[*Node]bool{}
+	for _, n := range misestimated {
+		misled = append(misled, n)
+		for n = t.parents[n]; n != nil; n = t.parents[n] {
+			misled = append(misled, n)
+			if !n.passesOn() {
+				consumers[n] = true
+				break
 			}
 		}
 	}
+	counted := map[*Node]bool{}
+	for _, n := range misled {
+		repeater := t.places[n].repeater
+		for repeater != nil && !consumers[repeater] {
+			repeater = t.places[repeater].repeater
+		}
+		if counted[n] || repeater != nil {
+			continue
+		}
+		counted[n] = true
+		work += t.places[n].ownWork
+		if consumers[n] {
+			work += t.places[n].repeatedWork
+		}
+	}
+	return work
 }
 
 // Rescanned is the number of rows that a nested loop went through because it ran its inner side
 // for each of a node's rows.
 func (t *Tree) Rescanned(n *Node) float64 {
-	for t.parents[n] != nil && t.parents[n].passesOn() && !n.isSubplan() {
+	for t.parents[n] != nil && t.parents[n].passesOn() && !n.IsSubplan() {
 		n = t.parents[n]
 	}
 	join := t.parents[n]
 	if join == nil || !join.is("Nested Loop") || !join.IsJoin() || join.Inputs()[0] != n {
 		return 0
 	}
-	return join.Inputs()[1].Handled()
+	return t.Handled(join.Inputs()[1])
 }
 
 // Work is that of a node and all below it, in the unit of Blame.Harm.
-func (t *Tree) Work(top *Node) (work float64) {
-	for n := range top.All() {
-		work += t.ownWork(n)
-	}
-	return work
-}
+func (t *Tree) Work(top *Node) float64 { return t.places[top].work }
 
 func (t *Tree) ownWork(n *Node) float64 {
 	inclusive := func(n *Node) float64 { return n.TotalMS * n.loops() }
@@ -187,7 +189,7 @@ func (tr *tracer) errorOf(n *Node) float64 {
 		}
 	case counted:
 		total = math.Log(c.Factor())
-	case n.pruned():
+	case tr.pruned(n):
 		total = math.Log(max(n.ActualRows, 1) / max(n.Rows, 1))
 	default:
 		for _, input := range tr.sources(n) {
@@ -195,8 +197,11 @@ func (tr *tracer) errorOf(n *Node) float64 {
 				total += tr.errorOf(input)
 			}
 		}
-		if !n.IsJoin() && !tr.SplitsGroups(n) && !n.is("CTE Scan") {
+		switch {
+		case !n.IsJoin() && !tr.SplitsGroups(n) && !n.is("CTE Scan"):
 			total = 0
+		case n.isAppend():
+			total /= float64(len(n.Inputs()))
 		}
 	}
 	tr.errors[n] = total
@@ -206,8 +211,8 @@ func (tr *tracer) errorOf(n *Node) float64 {
 // sources are the nodes whose rows go into a node.
 func (t *Tree) sources(n *Node) []*Node {
 	switch {
-	case n.is("CTE Scan") && t.cte(n) != nil:
-		return []*Node{t.cte(n)}
+	case n.is("CTE Scan") && t.places[n].cte != nil:
+		return []*Node{t.places[n].cte}
 	case n.IsScan():
 		return nil
 	default:
@@ -273,7 +278,7 @@ func (tr *tracer) origin(n *Node) origin {
 	}
 	total := tr.errorOf(n)
 	found := origin{weight: math.Abs(total)}
-	if !n.pruned() {
+	if !tr.pruned(n) {
 		found = tr.lowest(n, total)
 	}
 	tr.origins[n] = found

@@ -1,10 +1,6 @@
 package plan
 
-import (
-	"math"
-	"slices"
-	"strings"
-)
+import "slices"
 
 // Measure says what a Count's Rows are. The values are those of observe.Measure.
 type Measure string
@@ -55,25 +51,24 @@ func (n *Node) loops() float64 {
 // Actuals reads the counts of an analyzed plan. It leaves out the nodes that were never
 // executed, and those whose actual rows are not the number that the planner estimated.
 func (t *Tree) Actuals() Counts {
-	finished := map[*Node]bool{}
-	t.markFinished(t.Root, true, finished)
+	finished := t.finished(!t.MayBeStopped())
 	counts := Counts{}
 	for n := range t.Root.All() {
-		rows, ok := t.actualRows(n)
-		if !ok {
+		if !t.hasCount(n) {
 			continue
 		}
-		c := Count{Rows: rows * n.loops(), Loops: n.loops(), Measure: AtLeast}
-		if gather := t.gather(n); gather != nil {
+		c := Count{Rows: n.ActualRows * n.loops(), Loops: n.loops(), Measure: AtLeast}
+		if gather := t.places[n].gather; gather != nil {
 			c.Loops = max(gather.loops(), 1)
 		}
-		if heap := t.parents[n]; n.is("Bitmap Index Scan") && heap != nil && heap.is("Bitmap Heap Scan") {
-			// The index also counts dead rows; the heap scan has seen which are live.
-			c.Rows = heap.rowsRead()
-			finished[n] = finished[heap]
+		counter := n
+		if n.evidence() == indexEntries {
+			// The heap scan has seen which of the entries are live.
+			counter = t.parents[n]
+			c.Rows = counter.rowsRead()
 		}
 		c.Planner = t.Planned(n) * c.Loops
-		if finished[n] {
+		if finished[counter] {
 			c.Measure = Exact
 		}
 		counts[n] = c
@@ -81,17 +76,25 @@ func (t *Tree) Actuals() Counts {
 	return counts
 }
 
-func (t *Tree) actualRows(n *Node) (rows float64, ok bool) {
-	switch {
-	case n.loops() <= 0, n.is("BitmapAnd", "BitmapOr", "ModifyTable", "LockRows"), t.SplitsGroups(n), n.pruned(), t.reread(n):
-		return 0, false
-	case n.is("Bitmap Index Scan"):
-		// A lossy bitmap holds pages, not rows.
-		heap := t.heapScan(n)
-		return n.ActualRows, heap != nil && heap.LossyBlocks == 0
+func (t *Tree) hasCount(n *Node) bool {
+	switch n.evidence() {
+	case noRows, someInputRows:
+		return false
+	case indexEntries:
+		// A lossy bitmap holds pages, not rows, and of a combined one nobody knows whose entries were live.
+		heap := t.parents[n]
+		return n.loops() > 0 && heap != nil && heap.is("Bitmap Heap Scan") && heap.LossyBlocks == 0
 	default:
-		return n.ActualRows, true
+		return n.loops() > 0 && !t.SplitsGroups(n) && !t.pruned(n) && !t.reread(n) && !n.skipsLocked()
 	}
+}
+
+// skipsLocked reports a node that passes on what a LockRows has left.
+func (n *Node) skipsLocked() bool {
+	for n.passesOn() && !n.is("LockRows") {
+		n = n.Inputs()[0]
+	}
+	return n.is("LockRows")
 }
 
 func (t *Tree) heapScan(bitmap *Node) *Node {
@@ -102,106 +105,16 @@ func (t *Tree) heapScan(bitmap *Node) *Node {
 }
 
 // pruned reports an Append whose estimate includes partitions that the executor left out.
-func (n *Node) pruned() bool {
+func (t *Tree) pruned(n *Node) bool {
 	n = n.Producer()
-	return n.isAppend() && (n.SubplansRemoved > 0 || slices.ContainsFunc(n.Inputs(), func(input *Node) bool {
-		return input.Loops != nil && input.loops() < n.loops() && !n.ParallelAware
-	}))
-}
-
-// reread reports the inner side of a merge join, which counts its rows again for each equal outer key.
-func (t *Tree) reread(n *Node) bool {
-	parent := t.parents[n]
-	switch {
-	case parent == nil || n.isSubplan():
-		return false
-	case parent.is("Result"):
-		return t.reread(parent)
-	default:
-		return parent.is("Merge Join") && parent.IsJoin() && parent.Inputs()[1] == n && !parent.InnerUnique
-	}
-}
-
-// markFinished notes which nodes ran to their end in every loop.
-func (t *Tree) markFinished(n *Node, drained bool, finished map[*Node]bool) {
-	// A node that is asked once and yields nothing has come to its end.
-	finished[n] = n.loops() > 0 && (drained || (n.loops() == 1 && n.ActualRows == 0))
-	for i, input := range n.Inputs() {
-		t.markFinished(input, n.drains(i, finished[n]), finished)
-	}
-	// A CTE is read by the inputs and by the subplans that follow it.
-	for _, child := range slices.Backward(n.Children) {
-		if child.isSubplan() {
-			t.markFinished(child, t.drainsSubplan(n, child, finished), finished)
+	runs := n.loops()
+	if n.ParallelAware {
+		// Any one process may have done all of a partition.
+		runs = 1
+		if gather := t.places[n].gather; gather != nil {
+			runs = gather.loops()
 		}
 	}
-}
-
-// drains reports whether the node read all of its input number i.
-func (n *Node) drains(i int, finished bool) bool {
-	switch {
-	case n.is("Sort", "Hash", "ModifyTable", "Bitmap Heap Scan", "BitmapAnd", "BitmapOr"):
-		return true
-	case n.is("Aggregate", "SetOp") && (n.Strategy == "" || n.Strategy == "Plain" || n.Strategy == "Hashed"):
-		return true
-	case n.is("Limit"):
-		return finished && n.unfilled()
-	case n.RunCondition != "":
-		return false
-	case n.IsJoin():
-		return n.joinDrains(i, finished)
-	default:
-		return finished
-	}
-}
-
-func (n *Node) joinDrains(i int, finished bool) bool {
-	kind := n.joinType()
-	keepsUnmatched := [2]bool{
-		kind == leftJoin || kind == antiJoin || kind == fullJoin,
-		kind == rightJoin || kind == rightAntiJoin || kind == fullJoin,
-	}
-	inner := n.Inputs()[1]
-	switch {
-	case n.is("Merge Join"):
-		return finished && keepsUnmatched[i]
-	case n.is("Hash Join") && i == 0:
-		// An empty hash table ends the join, and of one that was rebuilt only the mean size is known.
-		mayBeEmpty := inner.ActualRows == 0 || (inner.loops() > 1 && !n.partial())
-		return finished && (keepsUnmatched[0] || !mayBeEmpty)
-	case n.is("Hash Join"):
-		return true
-	case i == 0:
-		return finished
-	default:
-		return finished && kind != semiJoin && kind != antiJoin && !n.InnerUnique
-	}
-}
-
-// unknownLimit is the fraction that the planner assumes for a LIMIT or OFFSET that it cannot evaluate.
-// See adjust_limit_rows_costs in https://git.postgresql.org/gitweb/?p=postgresql.git;a=blob;f=src/backend/optimizer/util/pathnode.c.
-const unknownLimit = 0.1
-
-// limitGuessed reports a Limit whose estimate may be that default.
-func (n *Node) limitGuessed() bool {
-	return n.is("Limit") && len(n.Inputs()) == 1 && math.Abs(n.Rows-unknownLimit*n.Inputs()[0].Rows) < 1
-}
-
-// unfilled reports a Limit that got fewer rows than it allows. EXPLAIN omits that number,
-// but a known one is no less than the Limit's estimate.
-func (n *Node) unfilled() bool {
-	return n.loops() == 1 && n.ActualRows < n.Rows && (n.ActualRows == 0 || !n.limitGuessed())
-}
-
-func (t *Tree) drainsSubplan(host, subplan *Node, finished map[*Node]bool) bool {
-	name, isCTE := strings.CutPrefix(subplan.SubplanName, "CTE ")
-	for n := range host.All() {
-		if isCTE && n.is("CTE Scan") && n.CTE == name && finished[n] {
-			return true
-		}
-	}
-	hashed := func(c namedCondition) bool {
-		return strings.Contains(*c.sql, "hashed "+subplan.SubplanName+")") && !strings.Contains(*c.sql, "alternatives:")
-	}
-	return slices.ContainsFunc(host.conditions(), hashed)
+	skipped := func(input *Node) bool { return input.Loops != nil && input.loops() < runs }
+	return n.isAppend() && (n.SubplansRemoved > 0 || slices.ContainsFunc(n.Inputs(), skipped))
 }

@@ -107,7 +107,7 @@ func (n *Node) withoutValues() *Node {
 	for _, c := range bare.conditions() {
 		*c.sql = HideValues(*c.sql)
 	}
-	for _, list := range []*[]string{&bare.GroupKey, &bare.SortKey, &bare.Output} {
+	for _, list := range []*[]string{&bare.GroupKey, &bare.SortKey, &bare.PresortedKey, &bare.Output} {
 		*list = slices.Clone(*list)
 		for i, sql := range *list {
 			(*list)[i] = HideValues(sql)

@@ -13,8 +13,8 @@ func (t *Tree) Estimates() (nodes []*Node) {
 	for n := range t.Root.All() {
 		switch {
 		case n.passesOn(), t.SplitsGroups(n), t.isPartition(n):
-		case n.is("Limit", "ModifyTable", "Bitmap Index Scan", "BitmapAnd", "BitmapOr"):
-		case n.isAppend() && !t.IsTable(n):
+		case n.evidence() == noRows, n.evidence() == indexEntries:
+		case n.evidence() == derivedRows && !t.IsTable(n):
 		case n.is("Result", "Values Scan", "CTE Scan") && n.Filter == "" && len(n.Inputs()) == 0:
 		case n.is("Aggregate") && !n.IsGrouping():
 		default:
@@ -66,12 +66,12 @@ func (t *Tree) Meeting(a, b *Node) *Node {
 	return a
 }
 
-// UnderLimit reports a node with a Limit somewhere above it.
+// UnderLimit reports a node with a Limit somewhere above it, or a client that acts as one.
 func (t *Tree) UnderLimit(n *Node) bool {
 	for n != nil && !n.is("Limit") {
 		n = t.parents[n]
 	}
-	return n != nil
+	return n != nil || t.stopped
 }
 
 // HasHaving reports an aggregation that filters its groups.

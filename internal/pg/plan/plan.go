@@ -23,6 +23,10 @@ type Plan struct {
 	JIT         *JIT    `json:"JIT,omitempty"`
 	// Advice is what PLAN_ADVICE adds, from PostgreSQL 19.
 	Advice string `json:"Generated Plan Advice,omitempty"`
+	// Stopped is ours: more than the plan itself shows that the client may not have fetched all rows.
+	Stopped bool `json:"Stopped,omitempty"`
+	// InnerUniqueUnknown is ours: the plan was read from text, which omits Inner Unique without VERBOSE.
+	InnerUniqueUnknown bool `json:"Inner Unique Unknown,omitempty"`
 }
 
 // JIT is the compilation of a plan's expressions.
@@ -59,6 +63,7 @@ type Node struct {
 
 	StartupCost float64 `json:"Startup Cost"`
 	Cost        float64 `json:"Total Cost"`
+	Width       float64 `json:"Plan Width,omitempty"`
 	// Rows, ActualRows, the times and the rows removed are for each loop.
 	Rows       float64 `json:"Plan Rows"`
 	ActualRows float64 `json:"Actual Rows,omitempty"`
@@ -81,11 +86,30 @@ type Node struct {
 	OrderBy        string   `json:"Order By,omitempty"`
 	GroupKey       []string `json:"Group Key,omitempty"`
 	SortKey        []string `json:"Sort Key,omitempty"`
+	PresortedKey   []string `json:"Presorted Key,omitempty"`
 	Output         []string `json:"Output,omitempty"`
 	Removed        float64  `json:"Rows Removed by Filter,omitempty"`
 	RemovedByJoin  float64  `json:"Rows Removed by Join Filter,omitempty"`
 	RemovedRecheck float64  `json:"Rows Removed by Index Recheck,omitempty"`
 	LossyBlocks    float64  `json:"Lossy Heap Blocks,omitempty"`
+	ExactBlocks    float64  `json:"Exact Heap Blocks,omitempty"`
+	HeapFetches    float64  `json:"Heap Fetches,omitempty"`
+
+	SortMethod       string  `json:"Sort Method,omitempty"`
+	SortSpaceKB      float64 `json:"Sort Space Used,omitempty"`
+	SortSpaceType    string  `json:"Sort Space Type,omitempty"`
+	HashBatches      float64 `json:"Hash Batches,omitempty"`
+	AggregateBatches float64 `json:"HashAgg Batches,omitempty"`
+	PeakMemoryKB     float64 `json:"Peak Memory Usage,omitempty"`
+	DiskKB           float64 `json:"Disk Usage,omitempty"`
+
+	// The blocks are those of the node and all below it, over all loops.
+	SharedHit   float64 `json:"Shared Hit Blocks,omitempty"`
+	SharedRead  float64 `json:"Shared Read Blocks,omitempty"`
+	LocalHit    float64 `json:"Local Hit Blocks,omitempty"`
+	LocalRead   float64 `json:"Local Read Blocks,omitempty"`
+	TempRead    float64 `json:"Temp Read Blocks,omitempty"`
+	TempWritten float64 `json:"Temp Written Blocks,omitempty"`
 
 	Children []*Node `json:"Plans,omitempty"`
 }

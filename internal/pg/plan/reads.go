@@ -41,6 +41,31 @@ func (n *Node) Handled() (rows float64) {
 	return rows
 }
 
+// Handled is Node.Handled without the walk.
+func (t *Tree) Handled(n *Node) float64 { return t.places[n].handled }
+
+// entries is the least number of index entries that a node's bitmap held, over all loops.
+func (n *Node) entries() (most float64) {
+	if n.evidence() == indexEntries {
+		return n.ActualRows * n.loops()
+	}
+	if n.is("Bitmap Heap Scan", "BitmapOr") {
+		for _, input := range n.Inputs() {
+			most = max(most, input.entries())
+		}
+	}
+	return most
+}
+
+// DeadEntries is the least number of a bitmap heap scan's index entries that led to no visible row,
+// if the scan ran to its end. VACUUM removes them. It is 0 for any other node.
+func (n *Node) DeadEntries() float64 {
+	if !n.is("Bitmap Heap Scan") || n.LossyBlocks > 0 {
+		return 0
+	}
+	return max(n.entries()-n.rowsRead()-n.RemovedRecheck*n.loops(), 0)
+}
+
 // OrderedScans finds them in an analyzed plan. Size gives the rows of a scan's table as
 // the planner takes them, or 0 if that is unknown.
 func (t *Tree) OrderedScans(size func(scan *Node) float64) (found []OrderedScan) {
@@ -88,7 +113,7 @@ func drivingScans(n *Node) (scans []*Node) {
 	switch {
 	case n.is("Index Scan", "Index Only Scan", "Seq Scan"):
 		return []*Node{n}
-	case len(inputs) == 0 || (n.drains(0, false) && !n.IsJoin()) || n.is("Limit"):
+	case len(inputs) == 0 || n.blocks() || n.is("Limit"):
 		return nil
 	case !n.is("Merge Append", "Merge Join"):
 		inputs = inputs[:1]

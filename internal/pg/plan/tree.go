@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"slices"
+	"sort"
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
@@ -29,9 +30,7 @@ func (n *Node) IsJoin() bool {
 }
 
 // IsScan reports a scan of one table.
-func (n *Node) IsScan() bool {
-	return n.is("Seq Scan", "Index Scan", "Index Only Scan", "Bitmap Heap Scan", "Tid Scan", "Tid Range Scan") && n.Relation != ""
-}
+func (n *Node) IsScan() bool { return n.evidence() == tableRows && n.Relation != "" }
 
 // IsGrouping reports a node that makes one row of all that have equal keys.
 func (n *Node) IsGrouping() bool {
@@ -40,24 +39,24 @@ func (n *Node) IsGrouping() bool {
 
 func (n *Node) isAppend() bool { return n.is("Append", "Merge Append") }
 
-func (n *Node) isSubplan() bool { return n.Relationship == "InitPlan" || n.Relationship == "SubPlan" }
+// IsSubplan reports the top of an InitPlan, a SubPlan or a CTE.
+func (n *Node) IsSubplan() bool { return n.Relationship == "InitPlan" || n.Relationship == "SubPlan" }
 
 func (n *Node) joinType() string { return cmp.Or(n.JoinType, innerJoin) }
 
 // Inputs are the children whose rows the node reads, the outer one first; subplans are not.
 func (n *Node) Inputs() []*Node {
-	if !slices.ContainsFunc(n.Children, (*Node).isSubplan) {
-		return n.Children
-	}
-	return slices.DeleteFunc(slices.Clone(n.Children), (*Node).isSubplan)
+	// EXPLAIN lists InitPlans before them and SubPlans after, and there may be thousands of each.
+	children := n.Children
+	children = children[sort.Search(len(children), func(i int) bool { return children[i].Relationship != "InitPlan" }):]
+	end := sort.Search(len(children), func(i int) bool { return children[i].IsSubplan() })
+	return children[:end:end]
 }
 
-// passesOn reports a node that yields as many rows as its one input.
+// passesOn reports a node that the planner expects to yield as many rows as its one input.
 func (n *Node) passesOn() bool {
-	if len(n.Inputs()) != 1 || n.Filter != "" || n.OneTimeFilter != "" || n.RunCondition != "" {
-		return false
-	}
-	return n.is("Sort", "Incremental Sort", "Hash", "Materialize", "Memoize", "Gather", "Gather Merge", "Result", "WindowAgg", "Subquery Scan", "LockRows")
+	conditional := n.Filter != "" || n.OneTimeFilter != "" || n.RunCondition != ""
+	return (n.evidence() == inputRows || n.evidence() == someInputRows) && !conditional && len(n.Inputs()) == 1
 }
 
 // Producer is the node that determines how many rows this one yields: itself, or the
@@ -69,10 +68,12 @@ func (n *Node) Producer() *Node {
 	return n
 }
 
-// Tree is a plan with the links that EXPLAIN leaves implicit.
+// Tree is a plan with the links that EXPLAIN leaves implicit. They are all worked out at once, so
+// that no question about one node has to walk the plan.
 type Tree struct {
 	*Plan
 	parents map[*Node]*Node
+	places  map[*Node]place
 	// scans are by alias. That of a partitioned table leads to its Append.
 	scans map[string]*Node
 	// partitioned holds the alias of the table whose partitions an Append scans.
@@ -81,27 +82,37 @@ type Tree struct {
 	outside map[*Node][]string
 	// internal are the $n that InitPlans return, before PostgreSQL 17.
 	internal map[string]bool
+	stopped  bool
+}
+
+// place is what follows for a node from those around it.
+type place struct {
+	// first is its number, parents first and from 1, and last that of the last node below it.
+	first, last int
+	// cte is the plan whose rows a CTE Scan reads, if it is shown.
+	cte *Node
+	// gather is set if processes share the node's rows, and workers is then how many it was planned for.
+	// Only the Gather's are shown, so below a Parallel Hash they are unknown.
+	gather         *Node
+	workers        int
+	workersUnknown bool
+	splitsGroups   bool
+	// repeater is the nearest node that runs this one for each of its rows.
+	repeater *Node
+	// These are of the node and all below it.
+	elapsedMS, handled, work float64
+	// repeatedWork is that of the children which the node repeats.
+	ownWork, repeatedWork float64
 }
 
 // Link reads a plan's structure.
 func Link(p *Plan) *Tree {
 	t := &Tree{
-		Plan: p, parents: map[*Node]*Node{}, scans: map[string]*Node{}, partitioned: map[*Node]string{},
-		outside: map[*Node][]string{}, internal: map[string]bool{},
+		Plan: p, parents: map[*Node]*Node{}, places: map[*Node]place{}, scans: map[string]*Node{},
+		partitioned: map[*Node]string{}, outside: map[*Node][]string{}, internal: map[string]bool{},
 	}
-	for n := range p.Root.All() {
-		for _, child := range n.Children {
-			t.parents[child] = n
-		}
-		if n.Alias != "" && !n.is("ModifyTable") {
-			t.scans[n.Alias] = n
-		}
-		for _, token := range scan(n.SubplanName) {
-			if token.Kind == sqlscan.Param {
-				t.internal[token.Text] = true
-			}
-		}
-	}
+	l := linker{Tree: t, ctes: map[string]*Node{}}
+	l.link(p.Root, place{elapsedMS: math.Inf(1)}, 1)
 	for n := range p.Root.All() {
 		if alias := parentAlias(n); alias != "" && t.scans[alias] == nil {
 			t.scans[alias] = n
@@ -109,7 +120,79 @@ func Link(p *Plan) *Tree {
 		}
 	}
 	t.findOutside(p.Root)
+	t.stopped = p.Stopped || t.looksStopped()
 	return t
+}
+
+// linker holds the CTEs that are in scope, and the nearest Gather above.
+type linker struct {
+	*Tree
+	ctes   map[string]*Node
+	gather *Node
+}
+
+// link takes what a node inherits from its parent, and the number of processes that run it.
+func (l linker) link(n *Node, at place, processes float64) {
+	at.first = len(l.places) + 1
+	at.elapsedMS = min(at.elapsedMS, n.TotalMS*n.loops()/max(min(processes, n.loops()), 1))
+	if l.gather != nil && n.partial() {
+		at.gather = l.gather
+	}
+	if n.is("CTE Scan") {
+		at.cte = l.ctes[n.CTE]
+	}
+	l.places[n] = at
+	l.noteNames(n)
+
+	below := place{workers: at.workers, workersUnknown: at.workersUnknown || n.is("Hash"), elapsedMS: at.elapsedMS}
+	if n.isGather() {
+		l.gather, processes = n, float64(n.WorkersLaunched+1)
+		below.workers, below.workersUnknown = n.WorkersPlanned, false
+	}
+	workersOf := func(*Node) int { return below.workers }
+	if n.isAppend() && at.gather != nil {
+		workersOf = memberWorkers(n, at.workers)
+	}
+	at.ownWork = l.ownWork(n)
+	at.handled, at.work = n.rowsRead(), at.ownWork
+	for _, child := range n.Children {
+		inherited := below
+		inherited.workers, inherited.repeater = workersOf(child), at.repeater
+		if n.repeats(child) {
+			inherited.repeater = n
+		}
+		l.parents[child] = n
+		l.link(child, inherited, processes)
+		if name, isCTE := strings.CutPrefix(child.SubplanName, "CTE "); isCTE {
+			shadowed := l.ctes[name]
+			l.ctes[name] = child
+			defer func() { l.ctes[name] = shadowed }()
+		}
+		linked := l.places[child]
+		at.handled += linked.handled
+		at.work += linked.work
+		if n.repeats(child) {
+			at.repeatedWork += linked.work
+		}
+	}
+	at.last, at.splitsGroups = len(l.places), l.findSplitGroups(n)
+	l.places[n] = at
+}
+
+func (t *Tree) noteNames(n *Node) {
+	if n.Alias != "" && !n.is("ModifyTable") {
+		t.scans[n.Alias] = n
+	}
+	for _, token := range scan(n.SubplanName) {
+		if token.Kind == sqlscan.Param {
+			t.internal[token.Text] = true
+		}
+	}
+}
+
+// repeats reports a child that the node runs for each of its rows.
+func (n *Node) repeats(child *Node) bool {
+	return child.Relationship == "SubPlan" || (n.is("Nested Loop") && n.IsJoin() && child == n.Inputs()[1])
 }
 
 // parentAlias recognizes the Append of a table's partitions: EXPLAIN numbers their aliases
@@ -118,17 +201,17 @@ func parentAlias(n *Node) (alias string) {
 	if !n.isAppend() {
 		return ""
 	}
-	var relations []string
+	relations := map[string]bool{}
 	for _, input := range n.Inputs() {
 		member := input.Producer()
 		own := strings.TrimRight(member.Alias, "0123456789")
 		own, numbered := strings.CutSuffix(own, "_")
 		relation := member.Schema + "." + member.Relation
-		if !member.IsScan() || !numbered || (alias != "" && own != alias) || slices.Contains(relations, relation) {
+		if !member.IsScan() || !numbered || (alias != "" && own != alias) || relations[relation] {
 			return ""
 		}
 		alias = own
-		relations = append(relations, relation)
+		relations[relation] = true
 	}
 	return alias
 }
@@ -149,75 +232,23 @@ func (t *Tree) findOutside(n *Node) {
 	})
 }
 
+// Parent is nil for the root.
+func (t *Tree) Parent(n *Node) *Node { return t.parents[n] }
+
 // Within reports whether n is top or lies below it.
 func (t *Tree) Within(n, top *Node) bool {
-	for n != nil && n != top {
-		n = t.parents[n]
-	}
-	return n != nil
+	at, span := t.places[n].first, t.places[top]
+	return at > 0 && span.first <= at && at <= span.last
 }
+
+// Size counts a node and all below it.
+func (t *Tree) Size(n *Node) int { return t.places[n].last - t.places[n].first + 1 }
 
 // Parameterized reports a node whose rows depend on the current row of a table elsewhere in the plan.
 func (t *Tree) Parameterized(n *Node) bool { return len(t.outside[n]) > 0 }
 
 // IsTable reports a scan of a table, or the Append that scans its partitions.
 func (t *Tree) IsTable(n *Node) bool { return n.IsScan() || t.partitioned[n] != "" }
-
-// cte returns the plan whose rows a CTE Scan reads, if it is shown.
-func (t *Tree) cte(reader *Node) *Node {
-	for n := reader; n != nil; n = t.parents[n] {
-		for _, child := range n.Children {
-			if child.SubplanName == "CTE "+reader.CTE && !t.Within(reader, child) {
-				return child
-			}
-		}
-	}
-	return nil
-}
-
-// gather returns the Gather whose processes share the node's rows among them, or nil if
-// each loop yields all of them.
-func (t *Tree) gather(n *Node) *Node {
-	if !n.partial() {
-		return nil
-	}
-	for n != nil && !n.is("Gather", "Gather Merge") {
-		n = t.parents[n]
-	}
-	return n
-}
-
-func (n *Node) partial() bool {
-	inputs := n.Inputs()
-	switch {
-	case n.ParallelAware:
-		return true
-	case len(inputs) == 0, n.is("Gather", "Gather Merge"):
-		return false
-	default:
-		return inputs[0].partial()
-	}
-}
-
-// Planned is the planner's estimate for one run of the node, over all parallel processes.
-// See get_parallel_divisor in https://git.postgresql.org/gitweb/?p=postgresql.git;a=blob;f=src/backend/optimizer/path/costsize.c.
-func (t *Tree) Planned(n *Node) float64 {
-	// leaderShare is how much of its time the leader is assumed to spend on each worker.
-	const leaderShare = 0.3
-	gather := t.gather(n)
-	if gather == nil {
-		return n.Rows
-	}
-	workers := float64(gather.WorkersPlanned)
-	return math.Round(n.Rows * (workers + max(1-leaderShare*workers, 0)))
-}
-
-// SplitsGroups reports a node that yields the groups of each parallel process or partition
-// apart, so that their number is no fact about the data.
-func (t *Tree) SplitsGroups(n *Node) bool {
-	n = n.Producer()
-	return n.PartialMode == "Partial" || (n.IsGrouping() && t.gather(n) != nil)
-}
 
 // Result returns the node whose rows the client counted: below the statement's own LIMIT
 // if it is limited, and below count(*) if it is counting. It is nil if the plan has none.

@@ -173,9 +173,9 @@ func (e expression) term(alias string) (Term, bool) {
 	return term, true
 }
 
-// aliasesOf are the names under which the plan refers to a scan's columns: its own, and
+// Aliases are the names under which the plan refers to a scan's columns: its own, and
 // above an Append that of the partitioned table.
-func (t *Tree) aliasesOf(scan *Node) []string {
+func (t *Tree) Aliases(scan *Node) []string {
 	aliases := []string{scan.Alias}
 	for n := scan; n != nil; n = t.parents[n] {
 		if alias := t.partitioned[n]; alias != "" {
@@ -187,7 +187,7 @@ func (t *Tree) aliasesOf(scan *Node) []string {
 
 func (t *Tree) columnsIn(sql string, scanned *Node) (columns []string) {
 	e := scan(sql)
-	aliases := t.aliasesOf(scanned)
+	aliases := t.Aliases(scanned)
 	for _, r := range e.references() {
 		if column := nameOf(e.at(r.at + columnTokens - 1)); slices.Contains(aliases, r.alias) && !slices.Contains(columns, column) {
 			columns = append(columns, column)
@@ -226,7 +226,7 @@ type SortKey struct {
 // Order returns the leading keys of the nearest sort above a scan that are terms on its own columns.
 func (t *Tree) Order(scanned *Node) (keys []SortKey) {
 	n := scanned
-	for n != nil && len(n.SortKey) == 0 && !n.isSubplan() {
+	for n != nil && len(n.SortKey) == 0 && !n.IsSubplan() {
 		n = t.parents[n]
 	}
 	if n == nil {
@@ -236,7 +236,7 @@ func (t *Tree) Order(scanned *Node) (keys []SortKey) {
 		whole := scan(sql)
 		e := whole.unsorted()
 		aliases := e.aliases()
-		if len(aliases) != 1 || !slices.Contains(t.aliasesOf(scanned), aliases[0]) {
+		if len(aliases) != 1 || !slices.Contains(t.Aliases(scanned), aliases[0]) {
 			break
 		}
 		// A sort shows its input's expression in brackets, around those of any operator.

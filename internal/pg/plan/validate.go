@@ -8,6 +8,8 @@ import (
 const (
 	// MaxDepth bounds the nesting of a plan from a file. A join of n tables nests up to 2n deep.
 	MaxDepth = 500
+	// MaxNodes bounds the size of a plan that is assessed. A scan of a partition takes one to four.
+	MaxNodes = 25_000
 	// maxFigure is above every cost and row count: the planner clamps rows to 1e100,
 	// and a cost can be a product of them.
 	maxFigure = 1e250
@@ -17,15 +19,8 @@ const (
 var (
 	ErrIncomplete = errors.New("the plan is cut off")
 	ErrTooDeep    = fmt.Errorf("the plan is nested over %d deep", MaxDepth)
+	ErrTooLarge   = fmt.Errorf("the plan has over %d nodes", MaxNodes)
 )
-
-// fewestInputs is how many children, subplans aside, a node has at least.
-var fewestInputs = map[string]int{
-	"Nested Loop": 2, "Hash Join": 2, "Merge Join": 2, "Recursive Union": 2, "BitmapAnd": 2, "BitmapOr": 1,
-	"Aggregate": 1, "Group": 1, "WindowAgg": 1, "Unique": 1, "SetOp": 1, "Sort": 1, "Incremental Sort": 1,
-	"Hash": 1, "Limit": 1, "LockRows": 1, "Materialize": 1, "Memoize": 1, "Gather": 1, "Gather Merge": 1,
-	"ProjectSet": 1, "Subquery Scan": 1, "Bitmap Heap Scan": 1, "ModifyTable": 1,
-}
 
 // Validate checks a plan that did not come straight from a server: that it is whole,
 // bounded, and has figures that EXPLAIN could have printed.
@@ -33,6 +28,9 @@ func (p *Plan) Validate() error {
 	err := ErrIncomplete
 	if p.Root != nil {
 		err = p.Root.validate(1, p.Analyzed())
+	}
+	if err == nil && p.TooLarge() {
+		err = ErrTooLarge
 	}
 	if err == nil && !plausible(p.PlanningMS, p.ExecutionMS) {
 		err = errFigure
@@ -46,6 +44,15 @@ func (p *Plan) Validate() error {
 	return nil
 }
 
+// TooLarge reports a plan of more than MaxNodes.
+func (p *Plan) TooLarge() bool {
+	nodes := 0
+	for range p.Root.All() {
+		nodes++
+	}
+	return nodes > MaxNodes
+}
+
 var errFigure = errors.New("a figure is out of range")
 
 func (n *Node) validate(depth int, analyzed bool) error {
@@ -56,6 +63,8 @@ func (n *Node) validate(depth int, analyzed bool) error {
 		return ErrTooDeep
 	case !plausible(n.StartupCost, n.Cost, n.Rows, n.ActualRows, n.StartupMS, n.TotalMS, n.Removed, n.RemovedByJoin, n.RemovedRecheck),
 		!plausible(float64(n.WorkersPlanned), float64(n.WorkersLaunched), float64(n.SubplansRemoved), n.LossyBlocks),
+		!plausible(n.Width, n.ExactBlocks, n.HeapFetches, n.SortSpaceKB, n.HashBatches, n.AggregateBatches, n.PeakMemoryKB, n.DiskKB),
+		!plausible(n.SharedHit, n.SharedRead, n.LocalHit, n.LocalRead, n.TempRead, n.TempWritten),
 		analyzed && !plausible(*n.Loops):
 		return errFigure
 	}
@@ -68,7 +77,7 @@ func (n *Node) validate(depth int, analyzed bool) error {
 			inputs++
 		}
 	}
-	if inputs < fewestInputs[n.Type] {
+	if inputs < nodeTypes[n.Type].inputs {
 		return ErrIncomplete
 	}
 	return nil
