@@ -8,13 +8,13 @@ import (
 	"math"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/pgfeedback/pgfeedback/internal/bench/harness"
 	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
 	"github.com/pgfeedback/pgfeedback/internal/learn/model"
 	"github.com/pgfeedback/pgfeedback/internal/testutil/served"
@@ -31,15 +31,12 @@ func (b *bench) build(ctx context.Context) (err error) {
 	if b.dir != "" {
 		return nil
 	}
-	if b.dir, err = os.MkdirTemp("", "pgfeedback-accuracy-"); err != nil || b.binary != "" {
+	if b.dir, err = os.MkdirTemp("", "pgfeedback-accuracy-"); err != nil {
 		return err
 	}
-	b.binary = filepath.Join(b.dir, "pgfeedback")
-	log.Print("building pgfeedback")
-	if out, err := exec.CommandContext(ctx, "go", "build", "-o", b.binary, "github.com/pgfeedback/pgfeedback/cmd/pgfeedback").CombinedOutput(); err != nil {
-		return fmt.Errorf("build pgfeedback: %w\n%s", err, out)
-	}
-	return nil
+	binary, err := harness.Build(ctx, b.binary, b.dir)
+	b.binary = string(binary)
+	return err
 }
 
 // runProxy gives the whole product the recorded queries, on a new copy of the data.

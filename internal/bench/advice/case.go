@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -22,7 +23,10 @@ type slowCase struct {
 	rewrite                string
 }
 
-var setStatement = regexp.MustCompile(`^SET (\w+) = ([\w.]+);$`)
+var (
+	setStatement       = regexp.MustCompile(`^SET (\w+) = ([\w.]+);$`)
+	functionDefinition = regexp.MustCompile(`(?i)\bCREATE (OR REPLACE )?FUNCTION\b`)
+)
 
 // remedySettings are what the remedy sets for its session.
 func (c *slowCase) remedySettings() map[string]string {
@@ -33,6 +37,11 @@ func (c *slowCase) remedySettings() map[string]string {
 		}
 	}
 	return settings
+}
+
+// callsOwnFunction reports whether the case defines a function, which only a login of the client's role may run.
+func (c *slowCase) callsOwnFunction() bool {
+	return slices.ContainsFunc(c.setup, functionDefinition.MatchString)
 }
 
 func parseCase(name, text string) (*slowCase, error) {

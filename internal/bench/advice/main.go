@@ -27,6 +27,7 @@ type settings struct {
 	major, sampleRows int
 	verbose           bool
 	faults, builtin   bool
+	logins            bool
 	cases, only       string
 }
 
@@ -37,6 +38,7 @@ func main() {
 	flag.StringVar(&s.cases, "cases", "", "`directory` of further case files")
 	flag.BoolVar(&s.builtin, "builtin", true, "run the built-in cases")
 	flag.StringVar(&s.only, "only", "", "run only the cases with this `text` in their names")
+	flag.BoolVar(&s.logins, "observer-logins", true, "give the observer the client's login in the cases that define a function")
 	flag.BoolVar(&s.faults, "faults", false, "score the causes of planted faults instead")
 	flag.Uint64Var(&s.seed, "seed", 1, "with -faults: seed of the names, types, sizes and data")
 	flag.IntVar(&s.each, "each", 3, fmt.Sprintf("with -faults: cases of each of the %d kinds of fault", len(faults)))
@@ -57,17 +59,12 @@ func main() {
 }
 
 func run(ctx context.Context, s settings, out io.Writer) error {
-	cases, err := loadCases(s)
-	if err != nil && !s.faults {
-		return err
-	}
-	stage := &stage{settings: s}
-	defer stage.close()
-	if err := stage.open(ctx); err != nil {
-		return err
-	}
 	if s.faults {
-		return stage.runFaults(ctx, out)
+		return onStage(ctx, &stage{settings: s}, func(stage *stage) error { return stage.runFaults(ctx, out) })
 	}
-	return stage.runCases(ctx, cases, out)
+	cases, err := loadCases(s)
+	if err != nil {
+		return err
+	}
+	return runCases(ctx, s, cases, out)
 }

@@ -14,8 +14,10 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/bench/harness"
 	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
 	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
+	"github.com/pgfeedback/pgfeedback/internal/report/render"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -24,6 +26,8 @@ const (
 	// which leaves room for noise below the factor of 2 from which one is made.
 	goodSpeedup = 3
 	heldSpeedup = 1.5
+	// goodShare is how much of its own remedy's saving a case should get.
+	goodShare = 0.9
 	// trafficRuns is how often each query passes the proxy, and timedRuns how often it is timed each way.
 	trafficRuns = 3
 	timedRuns   = 5
@@ -40,35 +44,69 @@ type way struct {
 // speedResult is a case as it was, with the advice, and with its own remedy.
 type speedResult struct {
 	*slowCase
-	finding                  *advisor.Finding
+	claim                    harness.Claim
 	plain, advised, remedied *way
 	replayed                 time.Duration
 }
 
 func (r *speedResult) speedup(w *way) float64 { return r.plain.ms / w.ms }
 
-func (r *speedResult) claimed() bool { return r.finding != nil && r.finding.Fix.Speedup != nil }
+// share is the advice's saving over that of the case's own remedy. It is not known if that saves too little to measure.
+func (r *speedResult) share() (share float64, known bool) {
+	return (r.plain.ms - r.advised.ms) / (r.plain.ms - r.remedied.ms), r.speedup(r.remedied) >= heldSpeedup
+}
+
+// falseClaim reports whether the script, the settings and the rewrite together fell short of a promise.
+func (r *speedResult) falseClaim() bool {
+	return r.claim.Faster() && r.speedup(r.advised) < heldSpeedup
+}
 
 // runCases gives each case three databases of its own, and prints a row as each is done.
-func (s *stage) runCases(ctx context.Context, cases []*slowCase, out io.Writer) error {
-	fmt.Fprint(out, "| case | advice | claimed | as it was | with the advice | with the case's remedy |\n|---|---|--:|--:|--:|--:|\n")
-	var fixed, remedied, claims, held int
-	var replayed time.Duration
-	for i, c := range cases {
-		r, err := s.runCase(ctx, c, fmt.Sprint("case_", i))
-		if err != nil {
-			return fmt.Errorf("%s: %w", c.name, err)
+func runCases(ctx context.Context, s settings, cases []*slowCase, out io.Writer) error {
+	fmt.Fprint(out, "| case | advice | claimed | as it was | with the advice | with the case's remedy | share of its saving |\n|---|---|--:|--:|--:|--:|--:|\n")
+	var results []*speedResult
+	var major int
+	for _, asClient := range []bool{false, true} {
+		group := slices.DeleteFunc(slices.Clone(cases), func(c *slowCase) bool { return (s.logins && c.callsOwnFunction()) != asClient })
+		if len(group) == 0 {
+			continue
 		}
-		fmt.Fprint(out, r.row(s.verbose))
+		err := onStage(ctx, &stage{settings: s, asClient: asClient}, func(stage *stage) error {
+			major = stage.server.Major()
+			for i, c := range group {
+				r, err := stage.runCase(ctx, c, fmt.Sprint("case_", i))
+				if err != nil {
+					return fmt.Errorf("%s: %w", c.name, err)
+				}
+				fmt.Fprint(out, r.row(s.verbose))
+				results = append(results, r)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return summarize(out, major, results)
+}
+
+func summarize(out io.Writer, major int, results []*speedResult) error {
+	var fixed, remedied, measurable, matched int
+	var tally harness.Tally
+	var replayed time.Duration
+	for _, r := range results {
+		share, known := r.share()
 		count(&fixed, r.speedup(r.advised) >= goodSpeedup)
 		count(&remedied, r.speedup(r.remedied) >= goodSpeedup)
-		count(&claims, r.claimed())
-		count(&held, r.claimed() && r.speedup(r.advised) >= heldSpeedup)
+		count(&measurable, known)
+		count(&matched, known && share >= goodShare)
+		tally.Add(r.claim, !r.falseClaim())
 		replayed += r.replayed
 	}
-	fmt.Fprintf(out, "\nPostgreSQL %d: %d of %d run %d times faster with the advice, and %d with their cases' own remedies. %d of %d claimed speed-ups held. Replaying took %.0f s.\n",
-		s.server.Major(), fixed, len(cases), goodSpeedup, remedied, held, claims, replayed.Seconds())
-	if held < claims {
+	fmt.Fprintf(out, "\nPostgreSQL %d: %d of %d run %d times faster with the advice, and %d with their cases' own remedies. ",
+		major, fixed, len(results), goodSpeedup, remedied)
+	fmt.Fprintf(out, "%d of %d get %.0f%% of their remedy's saving. %s. Replaying took %.0f s.\n", matched, measurable, 100*goodShare, tally, replayed.Seconds())
+	if tally.Broken() > 0 {
 		return errors.New("missed: every claimed speed-up holds")
 	}
 	return nil
@@ -122,25 +160,32 @@ func (s *stage) sendTraffic(ctx context.Context, r *speedResult) error {
 	return s.wait(ctx)
 }
 
-// replay applies all the advice that a DBA is given, as it is printed and twice, since that must be safe.
+// replay applies the script as it is printed, and twice, since that must be safe. It then does
+// what is left to the DBA: the settings, the rewrite, and SQL that the script has only as a comment.
 func (s *stage) replay(ctx context.Context, r *speedResult) error {
 	start := time.Now()
-	report, err := s.advisor.Report(ctx, advisor.Request{Replay: true, Selection: observe.Selection{Database: r.advised.database}})
+	report, err := s.advisor.Report(ctx, advisor.Request{Replay: true, Values: true, Selection: observe.Selection{Database: r.advised.database}})
 	if err != nil {
 		return err
 	}
 	r.replayed = time.Since(start)
-	if len(report.Findings) > 0 {
-		r.finding = &report.Findings[0]
-		r.advised.settings = r.finding.Fix.Settings
+	query, err := harness.Normalize(r.plain.sql)
+	if err != nil {
+		return err
 	}
-	var statements []string
-	for _, advice := range report.Advice {
-		if !advice.SamePlan {
-			statements = slices.Concat(statements, advice.SQL, advice.SQL)
+	r.claim = harness.Claims(report)[query]
+	script := render.SQL(report)
+	if r.claim.Withheld != "" && r.claim.Faster() {
+		script += "\n" + render.Script(r.claim.SQL)
+	}
+	r.advised.settings = r.claim.Settings
+	if rewrite := r.claim.Rewrite; rewrite != nil {
+		if rewrite.Example == "" {
+			return errors.New("the rewrite has no example, though values were asked for")
 		}
+		r.advised.sql = rewrite.Example
 	}
-	return pgserver.Execute(ctx, s.server.URL(r.advised.database), statements...)
+	return harness.Apply(ctx, s.server, s.server.URL(r.advised.database), script+"\n"+script)
 }
 
 // timeWays runs the three by turns, each in a new session, and keeps the best time of each.
@@ -184,19 +229,19 @@ func (w *way) run(ctx context.Context, conn *pgx.Conn) error {
 }
 
 func (r *speedResult) row(verbose bool) string {
-	advice, claim := "no finding", ""
-	if r.finding != nil {
-		advice = r.finding.Fix.Summary
+	claim, share := r.claim.Promise(), "–"
+	if r.falseClaim() {
+		claim += ": **false**"
 	}
-	if r.claimed() {
-		claim = phrase.Change(r.finding.Fix.Speedup.BeforeMS, r.finding.Fix.Speedup.AfterMS)
+	if part, known := r.share(); known {
+		share = fmt.Sprintf("%.0f%%", 100*part)
 	}
 	timed := func(w *way) string { return fmt.Sprintf("%s (%.1f×)", phrase.Millis(w.ms), r.speedup(w)) }
-	cells := []string{r.name + " (" + r.report + ")", advice, claim, phrase.Millis(r.plain.ms), timed(r.advised), timed(r.remedied)}
+	cells := []string{r.name + " (" + r.report + ")", cmp.Or(r.claim.Summary, "none"), claim, phrase.Millis(r.plain.ms), timed(r.advised), timed(r.remedied), share}
 	row := "| " + strings.Join(cells, " | ") + " |\n"
-	if verbose && r.finding != nil {
-		fix, _ := json.MarshalIndent(r.finding.Fix, "", " ")
-		row += fmt.Sprintf("\n%s, replayed in %.1f s: %s\n\n", r.finding.Cause, r.replayed.Seconds(), fix)
+	if verbose && r.claim.Cause != "" {
+		fix, _ := json.MarshalIndent(r.claim.Fix, "", " ")
+		row += fmt.Sprintf("\n%s, replayed in %.1f s: %s\n\n", r.claim.Cause, r.replayed.Seconds(), fix)
 	}
 	return row
 }

@@ -19,12 +19,22 @@ import (
 // stage is a server with an advisor in front of it.
 type stage struct {
 	settings
+	// asClient gives the observer the login of the role that sends the traffic.
+	asClient  bool
 	server    *pgserver.Server
 	direct    *pgx.Conn
 	proxyAddr string
 	wait      func(context.Context) error
 	advisor   *advisor.Advisor
 	closers   []func()
+}
+
+func onStage(ctx context.Context, s *stage, play func(*stage) error) error {
+	defer s.close()
+	if err := s.open(ctx); err != nil {
+		return err
+	}
+	return play(s)
 }
 
 func (s *stage) open(ctx context.Context) (err error) {
@@ -76,6 +86,9 @@ func (s *stage) openObserver() (*observe.Observer, error) {
 	opts := observe.DefaultOptions(pgserver.URL(s.server.Addr(), "observer", "observer", "postgres"), dir)
 	opts.Logger = slog.New(slog.DiscardHandler)
 	opts.Budget = 1
+	if s.asClient {
+		opts.Logins = s.server.URL("postgres")
+	}
 	observer, err := observe.Open(opts)
 	if err == nil {
 		s.closers = append(s.closers, func() { _ = observer.Close() })
@@ -112,7 +125,6 @@ func (s *stage) exec(ctx context.Context, statements ...string) error {
 	return executeOn(ctx, s.direct, statements)
 }
 
-// execute runs statements in a session of their own.
 func executeOn(ctx context.Context, conn *pgx.Conn, statements []string) error {
 	for _, sql := range statements {
 		if _, err := conn.Exec(ctx, sql); err != nil {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/pgfeedback/pgfeedback/internal/bench/harness"
 	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
 	"github.com/pgfeedback/pgfeedback/internal/testutil/workload"
 )
@@ -54,8 +55,8 @@ var forms = []string{
 
 func (a *analytic) table(name string) *workload.Table { return a.db[a.db.ID(name)] }
 
-func (a *analytic) load(ctx context.Context, at endpoint) error {
-	conn, err := pgconn.Connect(ctx, at.url())
+func (a *analytic) load(ctx context.Context, at harness.Endpoint) error {
+	conn, err := pgconn.Connect(ctx, at.URL())
 	if err != nil {
 		return err
 	}
@@ -77,7 +78,7 @@ func (a *analytic) load(ctx context.Context, at endpoint) error {
 	for _, r := range references {
 		after = append(after, fmt.Sprintf("CREATE INDEX ON %s (%s)", r.from, r.column))
 	}
-	return pgserver.Execute(ctx, at.url(), after...)
+	return pgserver.Execute(ctx, at.URL(), after...)
 }
 
 func asCSV(t *workload.Table) *bytes.Buffer {
@@ -94,7 +95,7 @@ func asCSV(t *workload.Table) *bytes.Buffer {
 	return &rows
 }
 
-func (a *analytic) drive(ctx context.Context, at endpoint) error {
+func (a *analytic) drive(ctx context.Context, at harness.Endpoint) error {
 	var statements []string
 	values := rand.New(rand.NewPCG(a.seed, math.MaxUint64))
 	for range a.values {
@@ -103,7 +104,7 @@ func (a *analytic) drive(ctx context.Context, at endpoint) error {
 			statements = append(statements, d.query(forms[i%len(forms)]))
 		}
 	}
-	return pgserver.Execute(ctx, at.url(), statements...)
+	return pgserver.Execute(ctx, at.URL(), statements...)
 }
 
 // drawing takes a query's structure from one generator and its values from another.

@@ -1,6 +1,7 @@
 // Command plans scores what pgfeedback finds against auto_explain's record of every plan that
 // an application ran. It starts PostgreSQL and "pgfeedback serve" on loopback, drives a
-// workload through the proxy, asks for a report without and with --replay, and prints Markdown:
+// workload through the proxy, asks for a report without and with --replay, applies the script,
+// drives the workload again, and prints Markdown:
 //
 //	go run ./internal/bench/plans -stats DIR
 //	go run ./internal/bench/plans -load 'psql -f schema.sql' -drive './application' -- --advisor-replay-queries 100
@@ -33,7 +34,7 @@ func main() {
 	flag.StringVar(&s.load, "load", "", "shell command that fills the empty database, in place of -stats")
 	flag.StringVar(&s.drive, "drive", "", "shell command that runs the application")
 	flag.StringVar(&s.binary, "binary", "", "pgfeedback to measure (default: build ./cmd/pgfeedback)")
-	flag.StringVar(&s.keep, "keep", "", "directory for the two reports and the server's plans")
+	flag.StringVar(&s.keep, "keep", "", "directory for the two reports, the script and the server's plans")
 	flag.Uint64Var(&s.seed, "seed", 1, "seed of the analytic workload")
 	flag.IntVar(&s.major, "major", 0, "major version of PostgreSQL (default: any)")
 	flag.IntVar(&s.queries, "queries", 48, "normalized queries of the analytic workload")

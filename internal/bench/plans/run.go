@@ -2,54 +2,38 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"net"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/bench/harness"
 	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
 	"github.com/pgfeedback/pgfeedback/internal/server/api"
 	"github.com/pgfeedback/pgfeedback/internal/testutil/served"
 )
 
-// The application owns its database. The observer has the privileges that the manual asks for.
-const (
-	database = "app"
-	owner    = "app"
-	observer = "observer"
-	planLog  = "plans.csv"
-)
-
-// endpoint is where the application connects: to the server, or to the proxy.
-type endpoint struct{ addr, password string }
-
-func (e endpoint) url() string { return pgserver.URL(e.addr, owner, e.password, database) }
+const planLog = "plans.csv"
 
 type application interface {
-	load(context.Context, endpoint) error
-	drive(context.Context, endpoint) error
+	load(context.Context, harness.Endpoint) error
+	drive(context.Context, harness.Endpoint) error
 }
 
 // external is an application given by two shell commands.
 type external struct{ loading, driving string }
 
-func (x external) load(ctx context.Context, at endpoint) error  { return shell(ctx, x.loading, at) }
-func (x external) drive(ctx context.Context, at endpoint) error { return shell(ctx, x.driving, at) }
+func (x external) load(ctx context.Context, at harness.Endpoint) error {
+	return shell(ctx, x.loading, at)
+}
+func (x external) drive(ctx context.Context, at harness.Endpoint) error {
+	return shell(ctx, x.driving, at)
+}
 
-func shell(ctx context.Context, command string, at endpoint) error {
-	host, port, err := net.SplitHostPort(at.addr)
-	if err != nil {
-		return err
-	}
-	cmd := exec.CommandContext(ctx, "sh", "-c", command)
-	cmd.Env = append(os.Environ(), "PGHOST="+host, "PGPORT="+port, "PGDATABASE="+database, "PGUSER="+owner, "PGPASSWORD="+at.password)
+func shell(ctx context.Context, command string, at harness.Endpoint) error {
+	cmd := at.Command(ctx, "sh", "-c", command)
 	cmd.Stdout = os.Stderr
-	cmd.Stderr = os.Stderr
 	if err := cmd.Run(); err != nil {
 		return fmt.Errorf("%s: %w", command, err)
 	}
@@ -66,12 +50,9 @@ func run(ctx context.Context, s settings) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
-	if s.binary == "" {
-		s.binary = filepath.Join(dir, "pgfeedback")
-		output, err := exec.CommandContext(ctx, "go", "build", "-o", s.binary, "github.com/pgfeedback/pgfeedback/cmd/pgfeedback").CombinedOutput()
-		if err != nil {
-			return fmt.Errorf("build pgfeedback: %w\n%s", err, output)
-		}
+	binary, err := harness.Build(ctx, s.binary, dir)
+	if err != nil {
+		return err
 	}
 	server, err := pgserver.Start(ctx, pgserver.Options{Major: s.major, Settings: []string{
 		"autovacuum = off", "logging_collector = on", "log_destination = csvlog", "log_directory = '.'", "log_filename = 'plans.log'",
@@ -85,19 +66,23 @@ func run(ctx context.Context, s settings) (err error) {
 	if err := prepare(ctx, server, app); err != nil {
 		return err
 	}
-	product, err := served.Start(ctx, s.binary, dir, pgserver.URL(server.Addr(), observer, server.Password, database), s.serve...)
+	product, err := served.Start(ctx, string(binary), dir, harness.Upstream(server), s.serve...)
 	if err != nil {
 		return err
 	}
 	defer product.Stop()
 	started := time.Now()
-	if err := app.drive(ctx, endpoint{product.Addr, server.Password}); err != nil {
+	if err := app.drive(ctx, harness.Endpoint{Addr: product.Addr, Password: server.Password}); err != nil {
 		return err
 	}
 	if err := printCoverage(ctx, product, time.Since(started)); err != nil {
 		return err
 	}
-	return s.measure(ctx, server, product)
+	advice, before, err := s.measure(ctx, server, binary, product.HTTP)
+	if err != nil {
+		return err
+	}
+	return printSaving(ctx, server, app, advice, before)
 }
 
 // printCoverage says what the default budget paid for: --wait and a report would spend more.
@@ -123,66 +108,68 @@ func printCoverage(ctx context.Context, product *served.Server, traffic time.Dur
 
 // prepare loads the data, and then has only the application's sessions log their plans.
 func prepare(ctx context.Context, server *pgserver.Server, app application) error {
-	login := " LOGIN PASSWORD '" + server.Password + "'"
-	err := pgserver.Execute(ctx, server.URL("postgres"), "CREATE ROLE "+owner+login, "CREATE ROLE "+observer+login+" IN ROLE pg_monitor, "+readerRole(server),
-		"CREATE DATABASE "+database+" OWNER "+owner)
-	if err != nil {
+	if err := harness.CreateDatabase(ctx, server); err != nil {
 		return err
 	}
-	if err := app.load(ctx, endpoint{server.Addr(), server.Password}); err != nil {
+	if err := app.load(ctx, harness.Direct(server)); err != nil {
 		return err
 	}
-	return pgserver.Execute(ctx, server.URL("postgres"), "ALTER ROLE "+owner+" SET session_preload_libraries = auto_explain")
+	return pgserver.Execute(ctx, server.URL("postgres"), "ALTER ROLE "+harness.Owner+" SET session_preload_libraries = auto_explain")
 }
 
-func readerRole(server *pgserver.Server) string {
-	if server.Major() < 14 {
-		return owner
-	}
-	return "pg_read_all_data"
-}
-
-func (s settings) measure(ctx context.Context, server *pgserver.Server, product *served.Server) error {
-	plain, err := s.report(ctx, product, "plain")
+// measure scores both reports, and returns the replay's with the truth.
+func (s settings) measure(ctx context.Context, server *pgserver.Server, binary harness.Product, http string) (*harness.Advice, truth, error) {
+	plain, err := binary.Report(ctx, "report", "--http", http, "--wait")
 	if err != nil {
-		return err
+		return nil, nil, err
 	}
-	replayed, err := s.report(ctx, product, "replay", "--replay")
+	replayed, err := binary.Replay(ctx, http)
 	if err != nil {
-		return err
+		return nil, nil, err
 	}
-	logged, err := os.ReadFile(filepath.Join(server.DataDir(), planLog))
-	if err != nil {
-		return err
-	}
-	if err := s.save(planLog, logged); err != nil {
-		return err
+	logged, err := readPlanLog(server)
+	if err := errors.Join(err, plain.Save(s.keep, "plain"), replayed.Save(s.keep, "replay"), harness.Save(s.keep, planLog, logged)); err != nil {
+		return nil, nil, err
 	}
 	truth, err := readTruth(logged)
 	if err != nil {
-		return err
+		return nil, nil, err
 	}
-	printScores(os.Stdout, truth, scoreOf("report", truth, plain), scoreOf("report --replay", truth, replayed))
-	return nil
+	printScores(os.Stdout, truth, scoreOf("report", truth, &plain.Report), scoreOf("report --replay", truth, &replayed.Report))
+	return replayed, truth, nil
 }
 
-func (s settings) report(ctx context.Context, product *served.Server, name string, flags ...string) (*advisor.Report, error) {
-	cmd := exec.CommandContext(ctx, s.binary, append([]string{"report", "--http", product.HTTP, "--wait", "--format", "json"}, flags...)...)
-	cmd.Stderr = os.Stderr
-	output, err := cmd.Output()
+func readPlanLog(server *pgserver.Server) ([]byte, error) {
+	return os.ReadFile(filepath.Join(server.DataDir(), planLog))
+}
+
+// printSaving applies the script and drives the same requests again. Both times are auto_explain's, so without planning.
+func printSaving(ctx context.Context, server *pgserver.Server, app application, advice *harness.Advice, before truth) error {
+	// The script's own statements must not be logged among the application's.
+	if err := harness.Apply(ctx, server, server.URL(harness.Database), advice.Script); err != nil {
+		return err
+	}
+	earlier, err := readPlanLog(server)
 	if err != nil {
-		return nil, fmt.Errorf("report: %w", err)
-	}
-	var report advisor.Report
-	return &report, errors.Join(json.Unmarshal(output, &report), s.save(name+".json", output))
-}
-
-func (s settings) save(name string, content []byte) error {
-	if s.keep == "" {
-		return nil
-	}
-	if err := os.MkdirAll(s.keep, 0o750); err != nil {
 		return err
 	}
-	return os.WriteFile(filepath.Join(s.keep, name), content, 0o600)
+	if err := app.drive(ctx, harness.Direct(server)); err != nil {
+		return err
+	}
+	// The log is complete once its collector has exited.
+	server.Stop()
+	logged, err := readPlanLog(server)
+	if err != nil {
+		return err
+	}
+	after, err := readTruth(logged[len(earlier):])
+	if err != nil {
+		return err
+	}
+	was, is := before.total().totalMS, after.total().totalMS
+	fmt.Printf("\nThe replay took %.1f minutes. With its script the same requests take %.3f of the time: %.0f ms for %.0f ms.\n", advice.Took.Minutes(), is/was, is, was)
+	if saving := advice.Report.Saving; saving != nil {
+		fmt.Printf("The report promised to save %s.\n", percent(saving.Share, 1))
+	}
+	return nil
 }

@@ -81,11 +81,8 @@ func percent(part, whole float64) string {
 }
 
 func printScores(w io.Writer, t truth, scores ...score) {
-	var all spent
-	wrong := 0
+	all, wrong := t.total(), 0
 	for _, s := range t {
-		all.totalMS += s.totalMS
-		all.wrongMS += s.wrongMS
 		if s.wrong {
 			wrong++
 		}

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pgfeedback/pgfeedback/parser"
+	"github.com/pgfeedback/pgfeedback/internal/bench/harness"
 )
 
 // This file shares no code with the product's reading of plans, so that it can show that reading's mistakes.
@@ -85,6 +85,14 @@ type spent struct {
 // truth is by normalized query.
 type truth map[string]spent
 
+func (t truth) total() (all spent) {
+	for _, s := range t {
+		all.totalMS += s.totalMS
+		all.wrongMS += s.wrongMS
+	}
+	return all
+}
+
 func readTruth(logged []byte) (truth, error) {
 	t := truth{}
 	records := csv.NewReader(bytes.NewReader(logged))
@@ -96,7 +104,7 @@ func readTruth(logged []byte) (truth, error) {
 		if err != nil {
 			return nil, fmt.Errorf("read the server's log: %w", err)
 		}
-		if len(record) <= messageColumn || record[userColumn] != owner {
+		if len(record) <= messageColumn || record[userColumn] != harness.Owner {
 			continue
 		}
 		if err := t.add(record[messageColumn]); err != nil {
@@ -129,16 +137,16 @@ func (t truth) add(message string) error {
 	if strings.Contains(text, `"Relation Name": "pg_`) {
 		return nil
 	}
-	normalized, err := parser.Normalize(entry.Query, parser.Options{MergeLists: true})
+	normalized, err := harness.Normalize(entry.Query)
 	if err != nil {
 		return err
 	}
-	s := t[normalized.Text]
+	s := t[normalized]
 	s.totalMS += ms
 	if entry.Plan.misestimated(true) {
 		s.wrongMS += ms
 		s.wrong = true
 	}
-	t[normalized.Text] = s
+	t[normalized] = s
 	return nil
 }

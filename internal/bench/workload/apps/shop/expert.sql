@@ -1,0 +1,20 @@
+-- Written from the queries, with no advisor's output at hand.
+CREATE EXTENSION IF NOT EXISTS pg_trgm;
+CREATE INDEX ON shop_order (store_id, placed_at);
+CREATE INDEX ON shop_order (store_id, status, placed_at);
+CREATE INDEX ON shop_order (store_id, updated_at, id);
+CREATE INDEX ON shop_order (payment_reference);
+CREATE INDEX ON shop_order (number);
+CREATE INDEX ON shop_order (coupon) WHERE coupon IS NOT NULL;
+CREATE INDEX ON shop_customer (upper(email::text));
+CREATE INDEX ON shop_customer (store_id, joined_at);
+CREATE INDEX ON shop_customer USING gin (upper(name::text) gin_trgm_ops);
+CREATE INDEX ON shop_product (store_id, price, id) WHERE archived_at IS NULL;
+CREATE INDEX ON shop_product USING gin (tags);
+CREATE INDEX ON shop_product USING gin (attributes jsonb_path_ops);
+CREATE INDEX ON shop_review USING gin (to_tsvector('english', coalesce(body, '')));
+CREATE INDEX ON shop_event (subject_id, subject_type);
+CREATE INDEX ON shop_event (store_id, created_at) WHERE kind = 'webhook.failed';
+CREATE INDEX ON shop_event USING gin (payload jsonb_path_ops);
+CREATE INDEX ON shop_job (state, queue, priority DESC, run_at);
+ANALYZE shop_customer, shop_review;

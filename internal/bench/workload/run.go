@@ -1,0 +1,148 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgfeedback/pgfeedback/internal/bench/harness"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
+)
+
+type bench struct {
+	settings
+	// dir is removed at the end.
+	dir    string
+	server *pgserver.Server
+}
+
+func run(ctx context.Context, s settings, out io.Writer) (err error) {
+	if err := s.validate(); err != nil {
+		return err
+	}
+	b := &bench{settings: s}
+	if b.dir, err = os.MkdirTemp("", "pgfeedback-workload-"); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(b.dir)) }()
+	b.rounds = cmp.Or(s.rounds, defaultRounds[s.app])
+	if b.keep, err = filepath.Abs(cmp.Or(s.keep, filepath.Join(b.dir, "keep"))); err != nil {
+		return err
+	}
+	if b.server, err = pgserver.Start(ctx, pgserver.Options{Major: s.major, Settings: serverSettings}); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, b.server.Close()) }()
+	if err := b.unpack(); err != nil {
+		return err
+	}
+	if err := b.loadOnce(ctx); err != nil {
+		return err
+	}
+	if s.hold {
+		return b.holdOpen(ctx, out)
+	}
+	result, err := b.measure(ctx)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(out, "%s at scale %g on PostgreSQL %d, with advice from %s.\n\n", s.app, s.scale, b.server.Major(), s.advice)
+	return result.print(out)
+}
+
+func (b *bench) measure(ctx context.Context) (r result, err error) {
+	if r.before, err = b.timeBefore(ctx); err != nil {
+		return r, err
+	}
+	if err := b.restore(ctx); err != nil {
+		return r, err
+	}
+	if r.advice, err = advisors[b.advice](b, ctx); err != nil {
+		return r, err
+	}
+	if err := r.advice.Save(b.out, b.advice); err != nil {
+		return r, err
+	}
+	if r.indexes, err = b.apply(ctx, r.advice.Script); err != nil {
+		return r, err
+	}
+	log.Print("timing after")
+	r.after, err = b.driveDirectly(ctx, timedSeed)
+	return r, err
+}
+
+func (b *bench) timeBefore(ctx context.Context) ([]execution, error) {
+	name := fmt.Sprintf("before-%d.jsonl", b.rounds)
+	if lines, err := os.ReadFile(b.kept(name)); err == nil && b.cached {
+		return readExecutions(lines)
+	}
+	if err := b.restore(ctx); err != nil {
+		return nil, err
+	}
+	log.Print("timing before")
+	lines, err := b.drive(ctx, harness.Direct(b.server), timedSeed)
+	if err != nil {
+		return nil, err
+	}
+	if err := harness.Save(b.keep, name, lines); err != nil {
+		return nil, err
+	}
+	return readExecutions(lines)
+}
+
+// newIndexes are those that a script made.
+type newIndexes struct {
+	count int
+	bytes int64
+	took  time.Duration
+}
+
+// apply runs the script as the tables' owner.
+func (b *bench) apply(ctx context.Context, script string) (made newIndexes, err error) {
+	log.Print("applying the script")
+	url := harness.Direct(b.server).URL()
+	conn, err := pgx.Connect(ctx, url)
+	if err != nil {
+		return made, err
+	}
+	defer conn.Close(context.WithoutCancel(ctx))
+	const indexes = " FROM pg_class WHERE relkind = 'i' AND relnamespace = 'public'::regnamespace"
+	var old []uint32
+	if err := conn.QueryRow(ctx, "SELECT array_agg(oid)"+indexes).Scan(&old); err != nil {
+		return made, err
+	}
+	start := time.Now()
+	if err := harness.Apply(ctx, b.server, url, script); err != nil {
+		return made, err
+	}
+	made.took = time.Since(start)
+	err = conn.QueryRow(ctx, "SELECT count(*), coalesce(sum(pg_relation_size(oid)), 0)"+indexes+" AND oid <> ALL ($1)", old).Scan(&made.count, &made.bytes)
+	return made, err
+}
+
+// holdOpen lets a developer replay the same recording again and again.
+func (b *bench) holdOpen(ctx context.Context, out io.Writer) error {
+	if err := b.restore(ctx); err != nil {
+		return err
+	}
+	product, err := harness.Build(ctx, b.binary, b.dir)
+	if err != nil {
+		return err
+	}
+	if err := b.record(ctx, product); err != nil {
+		return err
+	}
+	fmt.Fprintf(out, "UPSTREAM='%s'\nOWNER='%s'\nSUPERUSER='%s'\nSTORE='%s'\n",
+		harness.Upstream(b.server), harness.Direct(b.server).URL(), b.server.URL(harness.Database), b.recording())
+	fmt.Fprintln(out, `# cp -r "$STORE" copy && pgfeedback report --data-dir copy --upstream "$UPSTREAM" --replay`)
+	<-ctx.Done()
+	return nil
+}
