@@ -89,6 +89,7 @@ advisor:
   min_rows: 100
   max_shapes: 10000 # normalized queries that are tracked; healthy ones go first
   sample_rows: 1000000 # most rows of one table that `report --verify` copies
+  copy_bytes: 0 # most that `report --replay` copies of one table, such as 2GB; 0 is 1 kB for each of sample_rows
   verify_timeout: 5m # for all the verifications of one report
   replay_queries: 50 # report --replay runs so many of the costliest queries again
   replay_timeout: 30s # for each execution

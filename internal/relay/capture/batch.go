@@ -37,6 +37,14 @@ type Event struct {
 // Counted reports whether the event is an execution that is not among the batch's Skips.
 func (e Event) Counted() bool { return e.Statement != nil && !e.Statement.Skipped }
 
+// Database is where the event happened.
+func (e Event) Database() string {
+	if e.Change != nil {
+		return e.Change.Session.Database
+	}
+	return e.Statement.Session.Database
+}
+
 // Session is the state that gives a statement's names and values their meaning.
 // It is immutable, and shared by the statements that ran under it.
 type Session struct {

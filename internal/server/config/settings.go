@@ -137,6 +137,7 @@ func (s *Settings) learnerFlags(flags *pflag.FlagSet) {
 	flags.Var(Number(&s.Advisor.MinRows, 1, 1e15), "advisor-min-rows", "and the number of rows by which it must be off")
 	flags.Var(Number(&s.Advisor.MaxShapes, 1, 1e7), "advisor-max-shapes", "normalized queries that are tracked; healthy ones go first")
 	flags.Var(Number(&s.Advisor.SampleRows, 1000, 1e9), "advisor-sample-rows", "most rows of one table that report --verify copies")
+	flags.Var(size(&s.Advisor.CopyBytes, 0, 1<<44), "advisor-copy-bytes", "most that report --replay copies of one table; 0 is 1 kB for each of --advisor-sample-rows")
 	flags.Var(duration(&s.Advisor.VerifyTimeout, time.Second, 24*time.Hour), "advisor-verify-timeout", "limit on all the verifications of one report")
 	flags.Var(Number(&s.Advisor.ReplayQueries, 0, 10_000), "advisor-replay-queries", "how many of the costliest queries report --replay runs again; 0 leaves that to their share of the time")
 	flags.Var(duration(&s.Advisor.ReplayTimeout, 10*time.Millisecond, 24*time.Hour), "advisor-replay-timeout", "limit on each execution of report --replay")
