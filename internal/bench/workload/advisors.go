@@ -74,7 +74,7 @@ func (b *bench) adviseFromStatements(ctx context.Context) (*harness.Advice, erro
 		return nil, err
 	}
 	log.Print("filling pg_stat_statements")
-	if _, err := b.driveDirectly(ctx, recordedSeed); err != nil {
+	if _, err := b.drive(ctx, harness.Direct(b.server), recordedSeed); err != nil {
 		return nil, err
 	}
 	log.Print("replaying")

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 
 	"github.com/pgfeedback/pgfeedback/internal/bench/harness"
 )
@@ -27,6 +28,7 @@ type execution struct {
 	// Query is the application's name for it.
 	Query string  `json:"query"`
 	MS    float64 `json:"ms"`
+	Port  int     `json:"port"`
 	// Sent has placeholders, and Example has values in their place.
 	Sent    string `json:"sent"`
 	Example string `json:"example"`
@@ -43,20 +45,16 @@ func (b *bench) django(ctx context.Context, at harness.Endpoint, action string, 
 	return output, nil
 }
 
-// drive returns a line of JSON for each execution.
-func (b *bench) drive(ctx context.Context, at harness.Endpoint, seed int) ([]byte, error) {
-	return b.django(ctx, at, "drive", fmt.Sprint(seed), fmt.Sprint(b.rounds))
-}
-
-func (b *bench) driveDirectly(ctx context.Context, seed int) ([]execution, error) {
-	lines, err := b.drive(ctx, harness.Direct(b.server), seed)
+// drive also sends each request to the servers at the other ports, by turns.
+func (b *bench) drive(ctx context.Context, at harness.Endpoint, seed int, otherPorts ...int) (executions []execution, err error) {
+	var args []string
+	for _, number := range append([]int{seed, b.rounds}, otherPorts...) {
+		args = append(args, strconv.Itoa(number))
+	}
+	lines, err := b.django(ctx, at, "drive", args...)
 	if err != nil {
 		return nil, err
 	}
-	return readExecutions(lines)
-}
-
-func readExecutions(lines []byte) (executions []execution, err error) {
 	for line := range bytes.Lines(lines) {
 		var e execution
 		if err := json.Unmarshal(line, &e); err != nil {

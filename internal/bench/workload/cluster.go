@@ -75,28 +75,29 @@ func (b *bench) load(ctx context.Context) error {
 	return errors.Join(err, harness.Save(b.keep, manifestFile, text))
 }
 
-// restore starts the server on a new copy of the kept cluster, so that each pass finds the same rows.
-func (b *bench) restore(ctx context.Context) error {
-	b.server.Stop()
-	configuration := filepath.Join(b.server.DataDir(), "postgresql.conf")
+// restore starts a server on a new copy of the kept cluster, so that each pass finds the same rows.
+func (b *bench) restore(ctx context.Context, server *pgserver.Server) error {
+	server.Stop()
+	server.Password = b.server.Password
+	configuration := filepath.Join(server.DataDir(), "postgresql.conf")
 	own, err := os.ReadFile(configuration)
 	if err != nil {
 		return err
 	}
-	if err := replaceTree(ctx, b.kept("cluster"), b.server.DataDir()); err != nil {
+	if err := replaceTree(ctx, b.kept("cluster"), server.DataDir()); err != nil {
 		return err
 	}
 	if err := os.WriteFile(configuration, own, 0o600); err != nil {
 		return err
 	}
-	if err := b.server.Resume(ctx); err != nil {
+	if err := server.Resume(ctx); err != nil {
 		return err
 	}
 	statements := []string{"SELECT pg_stat_statements_reset()"}
 	if b.trigrams {
 		statements = append(statements, "CREATE EXTENSION pg_trgm")
 	}
-	return b.administer(ctx, statements...)
+	return pgserver.Execute(ctx, server.URL(harness.Database), statements...)
 }
 
 func (b *bench) administer(ctx context.Context, statements ...string) error {

@@ -56,7 +56,7 @@ type search struct {
 
 func (b *bench) adviseByCosts(ctx context.Context) (*harness.Advice, error) {
 	log.Print("recording")
-	recorded, err := b.driveDirectly(ctx, recordedSeed)
+	recorded, err := b.drive(ctx, harness.Direct(b.server), recordedSeed)
 	if err != nil {
 		return nil, err
 	}

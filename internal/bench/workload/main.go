@@ -1,7 +1,7 @@
 // Command workload measures what the advice does for a whole application. It records a Django
 // application through "pgfeedback serve", applies the script of a replay as it is printed, and
-// times other values than were recorded, before and after. It starts its own PostgreSQL on
-// loopback, with autovacuum and JIT on, and prints Markdown:
+// times other values than were recorded, by turns with a copy that has no advice. It starts
+// PostgreSQL on loopback, with autovacuum and JIT on, and prints Markdown:
 //
 //	go run ./internal/bench/workload -keep DIR
 //	go run ./internal/bench/workload -keep DIR -advice hypopg
@@ -48,7 +48,7 @@ func main() {
 	flag.Float64Var(&s.scale, "scale", 1, "factor on the tables' sizes")
 	flag.IntVar(&s.major, "major", 0, "major version of PostgreSQL (default: any)")
 	flag.IntVar(&s.rounds, "rounds", 0, "rounds of requests to record and to time (default: 8 for shop, 3 for ledger)")
-	flag.BoolVar(&s.cached, "cached", false, "with -keep: reuse the times before, and the proxy's recording")
+	flag.BoolVar(&s.cached, "cached", false, "with -keep: reuse the proxy's recording, and the times before (only on a quiet machine)")
 	flag.BoolVar(&s.hold, "hold", false, "only record, print how to replay, and keep PostgreSQL running until interrupted")
 	flag.BoolVar(&s.trigrams, "trigrams", false, "install pg_trgm beforehand")
 	flag.Parse()

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -37,7 +38,7 @@ func run(ctx context.Context, s settings, out io.Writer) (err error) {
 	if b.keep, err = filepath.Abs(cmp.Or(s.keep, filepath.Join(b.dir, "keep"))); err != nil {
 		return err
 	}
-	if b.server, err = pgserver.Start(ctx, pgserver.Options{Major: s.major, Settings: serverSettings}); err != nil {
+	if b.server, err = b.start(ctx); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, b.server.Close()) }()
@@ -59,10 +60,7 @@ func run(ctx context.Context, s settings, out io.Writer) (err error) {
 }
 
 func (b *bench) measure(ctx context.Context) (r result, err error) {
-	if r.before, err = b.timeBefore(ctx); err != nil {
-		return r, err
-	}
-	if err := b.restore(ctx); err != nil {
+	if err := b.restore(ctx, b.server); err != nil {
 		return r, err
 	}
 	if r.advice, err = advisors[b.advice](b, ctx); err != nil {
@@ -74,28 +72,50 @@ func (b *bench) measure(ctx context.Context) (r result, err error) {
 	if r.indexes, err = b.apply(ctx, r.advice.Script); err != nil {
 		return r, err
 	}
-	log.Print("timing after")
-	r.after, err = b.driveDirectly(ctx, timedSeed)
+	// The server without the advice starts with empty buffers too.
+	b.server.Stop()
+	if err := b.server.Resume(ctx); err != nil {
+		return r, err
+	}
+	r.before, r.after, err = b.time(ctx)
 	return r, err
 }
 
-func (b *bench) timeBefore(ctx context.Context) ([]execution, error) {
-	name := fmt.Sprintf("before-%d.jsonl", b.rounds)
-	if lines, err := os.ReadFile(b.kept(name)); err == nil && b.cached {
-		return readExecutions(lines)
+// time runs the application on the advised server and on an untouched copy, by turns. Cached
+// times save the copy's share, but compare two moments of the machine.
+func (b *bench) time(ctx context.Context) (before, after []execution, err error) {
+	log.Print("timing")
+	name := fmt.Sprintf("before-%d.json", b.rounds)
+	if text, err := os.ReadFile(b.kept(name)); err == nil && b.cached {
+		after, err := b.drive(ctx, harness.Direct(b.server), timedSeed)
+		err = errors.Join(err, json.Unmarshal(text, &before))
+		return before, after, err
 	}
-	if err := b.restore(ctx); err != nil {
-		return nil, err
-	}
-	log.Print("timing before")
-	lines, err := b.drive(ctx, harness.Direct(b.server), timedSeed)
+	untouched, err := b.start(ctx)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	if err := harness.Save(b.keep, name, lines); err != nil {
-		return nil, err
+	defer func() { err = errors.Join(err, untouched.Close()) }()
+	if err := b.restore(ctx, untouched); err != nil {
+		return nil, nil, err
 	}
-	return readExecutions(lines)
+	both, err := b.drive(ctx, harness.Direct(b.server), timedSeed, untouched.Port)
+	if err != nil {
+		return nil, nil, err
+	}
+	for _, e := range both {
+		if e.Port == untouched.Port {
+			before = append(before, e)
+		} else {
+			after = append(after, e)
+		}
+	}
+	text, err := json.Marshal(before)
+	return before, after, errors.Join(err, harness.Save(b.keep, name, text))
+}
+
+func (b *bench) start(ctx context.Context) (*pgserver.Server, error) {
+	return pgserver.Start(ctx, pgserver.Options{Major: b.major, Settings: serverSettings})
 }
 
 // newIndexes are those that a script made.
@@ -130,7 +150,7 @@ func (b *bench) apply(ctx context.Context, script string) (made newIndexes, err 
 
 // holdOpen lets a developer replay the same recording again and again.
 func (b *bench) holdOpen(ctx context.Context, out io.Writer) error {
-	if err := b.restore(ctx); err != nil {
+	if err := b.restore(ctx, b.server); err != nil {
 		return err
 	}
 	product, err := harness.Build(ctx, b.binary, b.dir)

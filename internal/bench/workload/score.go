@@ -38,12 +38,17 @@ type comparison struct {
 	query             string
 	calls             int
 	beforeMS, afterMS float64
-	// medianRatio is over the pairs of executions. It shows a ratio that one stall made.
+	// medianRatio compares the median times. It shows up a ratio that one stall made.
 	medianRatio float64
 	claim       harness.Claim
 }
 
 func (c comparison) ratio() float64 { return c.afterMS / c.beforeMS }
+
+func medianMS(executions []execution) float64 {
+	sorted := slices.SortedFunc(slices.Values(executions), func(a, b execution) int { return cmp.Compare(a.MS, b.MS) })
+	return (sorted[(len(sorted)-1)/2].MS + sorted[len(sorted)/2].MS) / 2
+}
 
 // compare returns the costliest query first.
 func (r result) compare() (comparisons []comparison, err error) {
@@ -57,14 +62,11 @@ func (r result) compare() (comparisons []comparison, err error) {
 			return nil, err
 		}
 		c := comparison{query: before[0].Query, calls: len(before), claim: claims[normalized]}
-		var ratios []float64
 		for j, e := range before {
 			c.beforeMS += e.MS
 			c.afterMS += after[i][j].MS
-			ratios = append(ratios, after[i][j].MS/e.MS)
 		}
-		slices.Sort(ratios)
-		c.medianRatio = ratios[len(ratios)/2]
+		c.medianRatio = medianMS(after[i]) / medianMS(before)
 		comparisons = append(comparisons, c)
 		delete(claims, normalized)
 	}
@@ -85,7 +87,7 @@ func (r result) print(out io.Writer) error {
 	var all comparison
 	var tally harness.Tally
 	unapplied := 0
-	fmt.Fprint(out, "| query | calls | mean before | mean after | after ÷ before | median of that | cause | promised |\n|---|--:|--:|--:|--:|--:|---|---|\n")
+	fmt.Fprint(out, "| query | calls | mean before | mean after | after ÷ before | of the medians | cause | promised |\n|---|--:|--:|--:|--:|--:|---|---|\n")
 	for _, c := range comparisons {
 		all.beforeMS += c.beforeMS
 		all.afterMS += c.afterMS

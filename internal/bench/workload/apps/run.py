@@ -1,9 +1,10 @@
 """Loads or drives one of the Django applications beside this file.
 
     run.py APP load SCALE
-    run.py APP drive SCALE SEED ROUNDS    prints each statement and its time as a line of JSON
+    run.py APP drive SCALE SEED ROUNDS [PORT]
 
-The server is that of PGHOST, PGPORT, PGDATABASE, PGUSER and PGPASSWORD.
+The server is that of PGHOST, PGPORT, PGDATABASE, PGUSER and PGPASSWORD. drive prints each
+statement and its time as a line of JSON. With a PORT, each request also goes to that server.
 """
 
 import importlib
@@ -50,15 +51,21 @@ def load(app, sizes):
     connection.cursor().execute("VACUUM (ANALYZE, FREEZE)")
 
 
-def drive(app, sizes, seed, rounds):
-    from django.db import connection
+def drive(app, sizes, seed, rounds, *other_ports):
+    from django.db import connections
 
     importlib.import_module(app + ".queries")
     visitor = traffic.Visitor(random.Random(seed), sizes)
-    connection.ensure_connection()
-    with connection.execute_wrapper(visitor.timed):
-        for _ in range(rounds):
-            visitor.round()
+    servers = []
+    for port in (int(os.environ["PGPORT"]), *other_ports):
+        server = connections.create_connection("default")
+        server.settings_dict = server.settings_dict | {"PORT": port}
+        connections["default"] = server
+        server.ensure_connection()
+        server.execute_wrappers.append(visitor.timed)
+        servers.append(server)
+    for _ in range(rounds):
+        visitor.round(servers)
     for execution in visitor.executions:
         print(json.dumps(execution))
 

@@ -4,6 +4,8 @@ import datetime
 import functools
 import time
 
+from django.db import connections
+
 # The data end here, so that a saved cluster does not age.
 NOW = datetime.datetime(2026, 6, 1, tzinfo=datetime.timezone.utc)
 
@@ -46,9 +48,14 @@ class Visitor:
     def days_ago(self, least, most):
         return ago(days=self.random.randint(least, most))
 
-    def round(self):
-        for request in self.random.sample(_round, len(_round)):
-            request(self)
+    def round(self, servers):
+        """Sends each request to all servers, with the same values and by turns, so that they share the machine's noise."""
+        for turn, request in enumerate(self.random.sample(_round, len(_round))):
+            values = self.random.getstate()
+            for server in servers if turn % 2 else reversed(servers):
+                connections["default"] = server
+                self.random.setstate(values)
+                request(self)
 
     def timed(self, execute, sql, params, many, context):
         start = time.perf_counter()
@@ -57,6 +64,7 @@ class Visitor:
         self.executions.append({
             "query": self.query,
             "ms": ms,
+            "port": context["connection"].settings_dict["PORT"],
             "sent": sql % tuple(f"${i + 1}" for i in range(len(params))),
             "example": context["connection"].ops.compose_sql(sql, params),
         })
