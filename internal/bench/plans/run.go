@@ -78,11 +78,12 @@ func run(ctx context.Context, s settings) (err error) {
 	if err := printCoverage(ctx, product, time.Since(started)); err != nil {
 		return err
 	}
-	advice, before, err := s.measure(ctx, server, binary, product.HTTP)
+	advice, err := s.measure(ctx, server, binary, product.HTTP)
 	if err != nil {
 		return err
 	}
-	return printSaving(ctx, server, app, advice, before)
+	product.Stop()
+	return printSaving(ctx, server, app, advice)
 }
 
 // printCoverage says what the default budget paid for: --wait and a report would spend more.
@@ -117,59 +118,75 @@ func prepare(ctx context.Context, server *pgserver.Server, app application) erro
 	return pgserver.Execute(ctx, server.URL("postgres"), "ALTER ROLE "+harness.Owner+" SET session_preload_libraries = auto_explain")
 }
 
-// measure scores both reports, and returns the replay's with the truth.
-func (s settings) measure(ctx context.Context, server *pgserver.Server, binary harness.Product, http string) (*harness.Advice, truth, error) {
+// measure scores both reports, and returns the replay's.
+func (s settings) measure(ctx context.Context, server *pgserver.Server, binary harness.Product, http string) (*harness.Advice, error) {
 	plain, err := binary.Report(ctx, "report", "--http", http, "--wait")
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	replayed, err := binary.Replay(ctx, http)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	logged, err := readPlanLog(server)
 	if err := errors.Join(err, plain.Save(s.keep, "plain"), replayed.Save(s.keep, "replay"), harness.Save(s.keep, planLog, logged)); err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	truth, err := readTruth(logged)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	printScores(os.Stdout, truth, scoreOf("report", truth, &plain.Report), scoreOf("report --replay", truth, &replayed.Report))
-	return replayed, truth, nil
+	return replayed, nil
 }
 
 func readPlanLog(server *pgserver.Server) ([]byte, error) {
 	return os.ReadFile(filepath.Join(server.DataDir(), planLog))
 }
 
-// printSaving applies the script and drives the same requests again. Both times are auto_explain's, so without planning.
-func printSaving(ctx context.Context, server *pgserver.Server, app application, advice *harness.Advice, before truth) error {
-	// The script's own statements must not be logged among the application's.
+// printSaving drives the same requests twice more without the proxy, and applies the script in between.
+func printSaving(ctx context.Context, server *pgserver.Server, app application, advice *harness.Advice) error {
+	was, err := timePass(ctx, server, app)
+	if err != nil {
+		return err
+	}
+	// The superuser's statements are not logged among the application's.
 	if err := harness.Apply(ctx, server, server.URL(harness.Database), advice.Script); err != nil {
 		return err
 	}
-	earlier, err := readPlanLog(server)
+	is, err := timePass(ctx, server, app)
 	if err != nil {
 		return err
 	}
-	if err := app.drive(ctx, harness.Direct(server)); err != nil {
-		return err
-	}
-	// The log is complete once its collector has exited.
-	server.Stop()
-	logged, err := readPlanLog(server)
-	if err != nil {
-		return err
-	}
-	after, err := readTruth(logged[len(earlier):])
-	if err != nil {
-		return err
-	}
-	was, is := before.total().totalMS, after.total().totalMS
 	fmt.Printf("\nThe replay took %.1f minutes. With its script the same requests take %.3f of the time: %.0f ms for %.0f ms.\n", advice.Took.Minutes(), is/was, is, was)
 	if saving := advice.Report.Saving; saving != nil {
 		fmt.Printf("The report promised to save %s.\n", percent(saving.Share, 1))
 	}
 	return nil
+}
+
+// timePass returns the time of one pass as auto_explain logs it, which is without planning.
+func timePass(ctx context.Context, server *pgserver.Server, app application) (ms float64, err error) {
+	earlier, err := restartForLog(ctx, server)
+	if err != nil {
+		return 0, err
+	}
+	if err := app.drive(ctx, harness.Direct(server)); err != nil {
+		return 0, err
+	}
+	logged, err := restartForLog(ctx, server)
+	if err != nil {
+		return 0, err
+	}
+	pass, err := readTruth(logged[len(earlier):])
+	return pass.total().totalMS, err
+}
+
+// restartForLog has the log written out, and lets every pass start with empty buffers.
+func restartForLog(ctx context.Context, server *pgserver.Server) ([]byte, error) {
+	server.Stop()
+	if err := server.Resume(ctx); err != nil {
+		return nil, err
+	}
+	return readPlanLog(server)
 }
