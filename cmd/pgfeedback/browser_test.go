@@ -68,13 +68,21 @@ const faults = `(() => {
 
 const isDark = `Number(getComputedStyle(document.body).backgroundColor.match(/\d+/)[0]) < 64`
 
-// pressOn moves the focus with Tab until it is on a match of the selector, and presses Enter.
+// mostStops is more than Tab takes through a full page of findings.
+const mostStops = 200
+
 func (b browser) pressOn(selector string) {
 	b.t.Helper()
-	for range 60 {
+	b.tabTo(selector)
+	perform(b, chromedp.KeyEvent(kb.Enter))
+}
+
+// tabTo moves the focus with Tab until it is on a match of the selector.
+func (b browser) tabTo(selector string) {
+	b.t.Helper()
+	for range mostStops {
 		perform(b, chromedp.KeyEvent(kb.Tab))
 		if perform(b, chromedp.Evaluate[bool](`document.activeElement.matches('`+selector+`')`)) {
-			perform(b, chromedp.KeyEvent(kb.Enter))
 			return
 		}
 	}

@@ -4,10 +4,12 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/pgfeedback/pgfeedback/internal/demo"
 	"github.com/pgfeedback/pgfeedback/internal/server/config"
@@ -15,14 +17,14 @@ import (
 
 func newDemoCommand() *cobra.Command {
 	var opts demo.Options
+	var listen []string
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Show it all on a made-up shop in a throwaway PostgreSQL",
-		Long: `Starts a throwaway PostgreSQL, stocks a shop with a slow paged list, a slow queue and
-a slow aggregate, runs its queries through the proxy, and prints the report of a
-replay. It then applies the fixes and shows the run times before and after. With
---keep it leaves the findings open, unless --fix is given too. Everything is removed
-at the end, also on Ctrl-C.
+		Long: `Starts a throwaway PostgreSQL, stocks a shop with four slow queries, runs them through
+the proxy among healthy ones, and prints the report of a replay. It then applies the
+fixes and shows the run times before and after. With --keep it leaves the findings
+open, unless --fix is given too. Everything is removed at the end, also on Ctrl-C.
 
 It uses an installed PostgreSQL if there is one, and downloads one otherwise.`,
 		Example: "  pgfeedback demo\n  pgfeedback demo --keep",
@@ -38,13 +40,25 @@ It uses an installed PostgreSQL if there is one, and downloads one otherwise.`,
 			if opts.Keep && !cmd.Flags().Changed("fix") {
 				opts.Fix = false
 			}
+			opts.Listen = demoAddress(cmd.Flag("listen"), strings.Join(listen, ","))
+			opts.HTTP = demoAddress(cmd.Flag("http"), opts.HTTP)
 			return demo.Run(ctx, opts)
 		},
 	}
 	cmd.Flags().BoolVar(&opts.Keep, "keep", false, "stay up for psql and the web report until Ctrl-C")
 	cmd.Flags().BoolVar(&opts.Fix, "fix", true, "apply the fixes at the end; off by default with --keep")
+	cmd.Flags().Var(config.List(&listen, "ADDR", func(string) error { return nil }), "listen", "loopback address of the proxy (default 127.0.0.1:6432 with --keep, if it is free)")
+	cmd.Flags().StringVar(&opts.HTTP, "http", "", "loopback `ADDR` of the web report (default 127.0.0.1:6480 with --keep, if it is free)")
 	cmd.AddCommand(newWorkloadCommand())
 	return cmd
+}
+
+// demoAddress passes over an unusable address from a variable or a file, which is likely that of a running server.
+func demoAddress(flag *pflag.Flag, addr string) string {
+	if config.OriginOf(flag) != config.FromFlag && demo.CheckFree(addr) != nil {
+		return ""
+	}
+	return addr
 }
 
 func newWorkloadCommand() *cobra.Command {

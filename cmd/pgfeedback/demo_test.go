@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/server/config"
 	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
@@ -33,7 +34,10 @@ func startDemo(t *testing.T, args ...string) (p *process, http, proxy string) {
 func TestDemoMeasuresThreeFixesKeepsThemOpenAndCleansUp(t *testing.T) {
 	scratch := t.TempDir()
 	t.Setenv("TMPDIR", scratch)
-	p, http, proxy := startDemo(t)
+	p, http, proxy := startDemo(t, "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0")
+	if http == config.DefaultHTTP || strings.Contains(proxy, ":6432") {
+		t.Errorf("the demo keeps its usual ports: %s and %s", http, proxy)
+	}
 	dataDir := pgtest.Value[string](pgtest.Connect(t, proxy), "SHOW data_directory")
 	open := jsonLines[advisor.Report](t, mustCall(t, "report", "--http", http, "--format", "json"))[0]
 	for query, fix := range map[string]string{"c.segment": "no longer adapts", "SKIP LOCKED": "CREATE INDEX CONCURRENTLY", "r.source": "ANALYZE public."} {
@@ -43,6 +47,10 @@ func TestDemoMeasuresThreeFixesKeepsThemOpenAndCleansUp(t *testing.T) {
 		if !slices.ContainsFunc(open.Findings, fixed) {
 			t.Errorf("no open finding on %s with %q in:\n%s", query, fix, p.stdout.String())
 		}
+	}
+
+	if printed := p.stdout.String() + p.log.String(); strings.Count(printed, "\n") > 100 || len(open.Advice[0].SQL) == 0 {
+		t.Errorf("want at most 100 lines that lead with SQL, got:\n%s", printed)
 	}
 
 	if code := p.end(syscall.SIGINT); code != 0 {
@@ -55,6 +63,17 @@ func TestDemoMeasuresThreeFixesKeepsThemOpenAndCleansUp(t *testing.T) {
 	left, _ := os.ReadDir(scratch)
 	if _, err := os.Stat(dataDir); !os.IsNotExist(err) || len(left) > 0 {
 		t.Errorf("left behind: %v, and %s (%v)", left, dataDir, err)
+	}
+}
+
+func TestDemoRefusesAPortThatIsTaken(t *testing.T) {
+	taken, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer taken.Close()
+	if got := call(t, "", "demo", "--keep", "--http", taken.Addr().String()); got.code != exitFailure || !strings.Contains(got.stderr, "choose another") {
+		t.Errorf("got %+v", got)
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
 	"github.com/pgfeedback/pgfeedback/internal/report/render"
 	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
 	"github.com/pgfeedback/pgfeedback/internal/report/web"
@@ -27,9 +28,10 @@ const textLimit = 20
 func newReportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "report",
-		Short: "Show the queries that the planner misestimates, why, and what fixes them",
-		Long: `Says how much of the queries' time was checked, and lists the misestimated ones,
-worst first, each with its cause and its fix. By itself it reads no table data.
+		Short: "Show what makes the slow and misestimated queries faster",
+		Long: `Lists the fixes by the time that they save, each with its query, the reason, the SQL
+and the gain. --id adds one query's plans and trials, and --details those of all. By
+itself it reads no table data.
 
 --verify tries the fixes on temporary copies of the tables, or on samples of large
 ones, and plans the recorded queries again.
@@ -61,6 +63,7 @@ fixes. It puts load on the server. Ctrl-C cancels it.`,
 type reporter struct {
 	request advisor.Request
 	format  *string
+	details bool
 	failOn  gate
 	// withoutUpstream says that the database is known to be out of reach.
 	withoutUpstream bool
@@ -74,13 +77,14 @@ func reportFlags(cmd *cobra.Command) *reporter {
 	flags.BoolVar(&request.Replay, "replay", false, "run the costliest queries again, read-only, and time the fixes; includes --verify")
 	flags.StringVar(&request.Selection.Database, "database", "", "only this `DB`")
 	flags.StringVar(&request.Selection.Table, "table", "", "only queries on this `TABLE`")
-	flags.StringVar(&request.ID, "id", "", "only the query with this `ID`, or its first four or more digits")
+	flags.StringVar(&request.ID, "id", "", "all about the query with this `ID`, or its first four or more digits")
+	flags.BoolVar(&r.details, "details", false, "in text and Markdown, add every fix, the plans, the trials and the traffic")
 	flags.Var((*momentValue)(&request.Since), "since", "only what was misestimated since then: 24h, 7d, 2026-01-31 or an RFC 3339 time")
 	flags.Var((*momentValue)(&request.Until), "until", "only what was misestimated until then")
 	flags.Var((*statesValue)(&request.States), "state", "open, returned, resolved, muted, ended or all, with commas (default open,returned)")
 	flags.Var(config.Number(&request.Limit, 0, 1e9), "limit", "most findings, 0 for all (default 20 in text, otherwise all)")
 	flags.BoolVar(&request.Values, "values", false, "show the values of each finding's worst execution")
-	flags.Var(&r.failOn, "fail-on", "exit 3 on an open or returned finding that is: any, returned, verified, faster, of a cause, or of at least a q-error; with commas. Exit 1 if nothing could be checked")
+	flags.Var(&r.failOn, "fail-on", "exit 3 on a misestimate that is: any, returned, verified, of a cause, or of at least a q-error; or on any query whose fix is: faster. With commas. Exit 1 if nothing could be checked")
 	flags.Lookup("fail-on").NoOptDefVal = gateAny
 	return r
 }
@@ -102,6 +106,10 @@ func (r *reporter) files(args []string) []string {
 }
 
 func (r *reporter) run(cmd *cobra.Command, client *api.Client) error {
+	// Whoever asks for one query wants to see it in any state. Scripts get what they always got.
+	if r.request.ID != "" && len(r.request.States) == 0 && *r.format != "json" {
+		r.request.States = advisor.States()
+	}
 	request := r.request
 	if *r.format == "text" && !cmd.Flags().Changed("limit") {
 		request.Limit = textLimit
@@ -122,7 +130,6 @@ func (r *reporter) run(cmd *cobra.Command, client *api.Client) error {
 
 func (r *reporter) print(cmd *cobra.Command, client *api.Client, report *advisor.Report) error {
 	out := cmd.OutOrStdout()
-	var text string
 	switch *r.format {
 	case "json":
 		return api.NewEncoder(out).Encode(report)
@@ -135,22 +142,33 @@ func (r *reporter) print(cmd *cobra.Command, client *api.Client, report *advisor
 		defer page.Close()
 		_, err = io.Copy(out, page)
 		return err
-	case "markdown":
-		text = render.Markdown(report)
-	case "sql":
+	}
+	unmatched, err := api.Unmatched(cmd.Context(), client, r.request.Selection, report)
+	if err != nil {
+		return err
+	}
+	opts := render.Options{Details: r.details, OneQuery: r.request.ID != "", Headline: phrase.Sentence(unmatched)}
+	var text string
+	switch {
+	case *r.format == "markdown":
+		text = render.Markdown(report, opts)
+	case *r.format == "sql" && unmatched != "":
+		text = render.Comment(opts.Headline)
+	case *r.format == "sql":
 		text = render.SQL(report)
 	default:
-		text = render.Text(report, textWidth(out), r.replayHint(report))
+		opts.Hint = r.replayHint(report)
+		text = render.Text(report, textWidth(out), opts)
 	}
-	_, err := io.WriteString(out, text)
+	_, err = io.WriteString(out, text)
 	return err
 }
 
 // replayHint tells what --replay would add; it is empty if that is nothing.
 func (r *reporter) replayHint(report *advisor.Report) string {
-	unmeasured := func(f advisor.Finding) bool { return f.State.Active() && f.Fix.Measured == "" }
-	unchecked := report.Checked.Queries < report.Checked.All
-	if r.request.Replay || (!unchecked && !slices.ContainsFunc(report.Findings, unmeasured)) {
+	// After a replay, each query that is still not checked has its own reason and remedy.
+	unchecked := report.Checked.Queries < report.Checked.All && report.Saving == nil
+	if r.request.Replay || (!unchecked && !hasUntimed(report)) {
 		return ""
 	}
 	const hint = "--replay runs the costliest queries again, read-only, to look inside their plans, and measures what the fixes gain."

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -9,8 +10,8 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
+	"github.com/pgfeedback/pgfeedback/internal/report/render"
 	"github.com/pgfeedback/pgfeedback/internal/server/api"
-	"github.com/pgfeedback/pgfeedback/observe"
 )
 
 // gate is the conditions of --fail-on, of which one is enough.
@@ -48,13 +49,27 @@ func parseGate(text string) (gate, error) {
 // isBare reports that the flag may have stood alone. A value after a space is then among the arguments.
 func (g *gate) isBare() bool { return g.String() == gateAny }
 
-func (g *gate) catches(findings []advisor.Finding) (caught int) {
-	for _, f := range findings {
+// catches names what meets a condition; it is empty if nothing does. Only "faster" looks beyond the misestimates.
+func (g *gate) catches(report *advisor.Report) string {
+	var findings, slow int
+	for _, f := range report.Findings {
 		if slices.ContainsFunc(*g, func(condition string) bool { return meets(f, condition) }) {
-			caught++
+			findings++
 		}
 	}
-	return caught
+	for _, q := range report.Slow {
+		if slices.Contains(*g, gateFaster) && phrase.Gains(q.Fix) {
+			slow++
+		}
+	}
+	var caught []string
+	if findings > 0 {
+		caught = append(caught, phrase.Count(findings, "finding"))
+	}
+	if slow > 0 {
+		caught = append(caught, phrase.Count(slow, "slow query"))
+	}
+	return strings.Join(caught, " and ")
 }
 
 func meets(f advisor.Finding, condition string) bool {
@@ -65,24 +80,33 @@ func meets(f advisor.Finding, condition string) bool {
 	case gateVerified:
 		return f.Fix.Verified
 	case gateFaster:
-		return f.Fix.Speedup != nil
+		return phrase.Gains(f.Fix)
 	}
 	return condition == gateAny || condition == string(f.State) || condition == string(f.Cause)
 }
 
-// untried returns a condition that a finding could not have met, and the flag that it takes.
-func (g *gate) untried(findings []advisor.Finding, r *reporter) (condition, flag string) {
-	for _, f := range findings {
-		for _, condition := range *g {
-			switch {
-			case condition == gateFaster && !r.request.Replay && f.Fix.Measured == "":
-				return condition, "--replay"
-			case r.withoutUpstream && f.Cause == advisor.Unknown && (condition == gateVerified || slices.Contains(advisor.Causes(), advisor.Cause(condition))):
-				return condition, "--upstream"
-			}
+// untried returns a condition that a query could not have met, and the flag that it takes.
+func (g *gate) untried(report *advisor.Report, r *reporter) (condition, flag string) {
+	undiagnosed := r.withoutUpstream && slices.ContainsFunc(report.Findings, func(f advisor.Finding) bool { return f.Cause == advisor.Unknown })
+	unverified := slices.ContainsFunc(report.Findings, func(f advisor.Finding) bool { return f.Proof == nil && f.Fix.Measured == "" })
+	for _, condition := range *g {
+		switch {
+		case undiagnosed && (condition == gateVerified || slices.Contains(advisor.Causes(), advisor.Cause(condition))):
+			return condition, "--upstream"
+		case condition == gateFaster && !r.request.Replay && hasUntimed(report):
+			return condition, "--replay"
+		case condition == gateVerified && !r.request.Replay && !r.request.Verify && unverified:
+			return condition, "--verify"
 		}
 	}
 	return "", ""
+}
+
+// hasUntimed reports a finding or a slow query that no replay has dealt with.
+func hasUntimed(report *advisor.Report) bool {
+	return slices.ContainsFunc(render.Subjects(report), func(s render.Subject) bool {
+		return s.Active() && s.Fix.Measured == "" && !phrase.Gains(s.Fix) && !s.Fix.SamePlan
+	})
 }
 
 // check looks at all open and returned findings that pass the request's filters, whatever
@@ -96,11 +120,11 @@ func (g *gate) check(ctx context.Context, client *api.Client, r *reporter) error
 	if err != nil {
 		return err
 	}
-	if caught := g.catches(report.Findings); caught > 0 {
-		return exitError{exitFindings, fmt.Errorf("--fail-on %s caught %s", g, phrase.Count(caught, "finding"))}
+	if caught := g.catches(report); caught != "" {
+		return exitError{exitFindings, fmt.Errorf("--fail-on %s caught %s", g, caught)}
 	}
-	if condition, flag := g.untried(report.Findings, r); condition != "" {
-		return fmt.Errorf("--fail-on does not pass, as %q could not be checked for every finding: add %s", condition, flag)
+	if condition, flag := g.untried(report, r); condition != "" {
+		return fmt.Errorf("--fail-on does not pass, as %q could not be checked for every query: add %s", condition, flag)
 	}
 	if report.Checked.Compared > report.Checked.Dropped {
 		return nil
@@ -109,36 +133,13 @@ func (g *gate) check(ctx context.Context, client *api.Client, r *reporter) error
 	if report.Checked.Dropped > 0 {
 		reason = "the database was dropped, which ended its findings; keep it until the report is made"
 	}
-	if len(report.Queries) == 0 && shown.Selection != (observe.Selection{}) {
-		all, err := client.Report(ctx, advisor.Request{Limit: 1})
-		if err != nil {
-			return err
-		}
-		if len(all.Queries) > 0 {
-			reason = whyNoneSelected(shown.Selection, all.Queries)
-		}
+	unmatched, err := api.Unmatched(ctx, client, shown.Selection, report)
+	if err != nil {
+		return err
 	}
+	reason = cmp.Or(unmatched, reason)
 	for _, problem := range report.Status.Problems {
 		reason += "\n" + phrase.Sentence(problem.Message)
 	}
 	return fmt.Errorf("--fail-on does not pass, as nothing could be checked: %s", reason)
-}
-
-// whyNoneSelected names the databases or the tables that there are, since the likely cause is a typo.
-func whyNoneSelected(selection observe.Selection, queries []advisor.Query) string {
-	var databases, tables []string
-	for _, q := range queries {
-		databases = append(databases, q.Database)
-		if selection.Database == "" || selection.Database == q.Database {
-			tables = append(tables, q.Tables...)
-		}
-	}
-	list := func(names []string) string {
-		slices.Sort(names)
-		return phrase.Abridge(strings.Join(slices.Compact(names), ", "), 300)
-	}
-	if selection.Database != "" && !slices.Contains(databases, selection.Database) {
-		return fmt.Sprintf("no query is recorded in database %q; there are some in %s", selection.Database, list(databases))
-	}
-	return fmt.Sprintf("no query is recorded on table %q; there are some on %s", selection.Table, list(tables))
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/report/reporttest"
 	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
@@ -44,8 +45,17 @@ func TestReportFromFindingToFix(t *testing.T) {
 			t.Errorf("%s:\n%s", format, got)
 		}
 	}
-	if got := s.ask("report", "--values"); !strings.Contains(got, "Values  $1 = ") {
+	if got := s.ask("report", "--values"); !strings.Contains(got, "Values   $1 = ") {
 		t.Errorf("--values:\n%s", got)
+	}
+	short, one := s.ask("report"), s.ask("report", "--id", findings[0].ID[:8])
+	if strings.Contains(short, "DROP STATISTICS") || !strings.Contains(one, "DROP STATISTICS") || !strings.Contains(one, "the planner expected 8") {
+		t.Errorf("the details belong behind --id:\n%s\n%s", short, one)
+	}
+	for _, format := range []string{"text", "markdown", "html", "sql"} {
+		if got := s.ask("report", "--format", format, "--table", "pair"); !strings.Contains(got, "No query is recorded on table") || strings.Contains(got, "Nothing could be checked") {
+			t.Errorf("a mistyped filter in %s:\n%s", format, got)
+		}
 	}
 	verified := call(t, "", "report", "--http", s.http, "--verify", "--format", "sql")
 	if !strings.Contains(verified.stdout, "-- Verified") || !strings.Contains(verified.stderr, "public.pairs") {
@@ -80,13 +90,14 @@ func TestReportFiltersAndFailOn(t *testing.T) {
 	}
 	for args, code := range map[string]int{
 		"--fail-on": exitFindings, "--fail-on 50": exitFindings, "--fail-on=51": 0, "--fail-on --format json": exitFindings,
-		"--fail-on returned,correlated_columns": exitFindings, "--fail-on returned,verified,expression": 0, "--fail-on --state muted": exitFindings,
-		"--fail-on --table pairs --database " + s.db.Name: exitFindings, "--fail-on faster": exitFailure,
+		"--fail-on returned,correlated_columns": exitFindings, "--fail-on returned,expression": 0, "--fail-on --state muted": exitFindings,
+		"--fail-on --table pairs --database " + s.db.Name: exitFindings, "--fail-on faster": exitFailure, "--fail-on verified": exitFailure,
 		"--fail-on --since 1d": exitFindings, "--fail-on --since 2999-01-01": 0, "--fail-on --until 1h": 0,
 		"--fail-on soon": exitUsage, "--since yesterday": exitUsage, "--state bad": exitUsage, "stray": exitUsage,
 	} {
 		expect(args, code)
 	}
+	expect("--fail-on verified --verify", exitFindings)
 	s.ask("mute", id[:6])
 	expect("--fail-on", 0)
 	if got := s.report("--state", "muted").Findings; len(got) != 1 {
@@ -96,6 +107,20 @@ func TestReportFiltersAndFailOn(t *testing.T) {
 	expect("--fail-on", exitFindings)
 	if got := call(t, "", "mute", "--http", s.http, "nothing"); got.code != exitFailure {
 		t.Errorf("muting nothing: %+v", got)
+	}
+}
+
+func TestOnlyFailOnFasterCatchesSlowQueries(t *testing.T) {
+	report := reporttest.Sample("places")
+	for condition, want := range map[string]string{gateFaster: "2 findings and 2 slow queries", gateAny: "5 findings"} {
+		if got := (&gate{condition}).catches(report); got != want {
+			t.Errorf("%s catches %s, want %s", condition, got, want)
+		}
+	}
+	report.Findings, report.Slow = nil, report.Slow[3:]
+	faster := &gate{gateFaster}
+	if _, flag := faster.untried(report, &reporter{}); faster.catches(report) != "" || flag != "--replay" {
+		t.Errorf("an untried index needs %q", flag)
 	}
 }
 

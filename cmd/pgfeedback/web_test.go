@@ -44,7 +44,7 @@ func (s *server) columnPath(column string) string {
 func (s *server) crawl() map[string]string {
 	links := regexp.MustCompile(`(?:href|src)="([^"#]+)`)
 	pages := map[string]string{}
-	for queue := []string{"/"}; len(queue) > 0; queue = queue[1:] {
+	for queue := []string{"/", "/report.html"}; len(queue) > 0; queue = queue[1:] {
 		if pages[queue[0]] != "" {
 			continue
 		}
@@ -66,15 +66,15 @@ func TestEveryLinkWorksAndNamesStayText(t *testing.T) {
 		if strings.Contains(page, "<img") || strings.Contains(page, "NaN") || strings.ContainsAny(page, "\u202e\u009b") {
 			t.Errorf("%s:\n%s", path, page)
 		}
-		if strings.Contains(page, secretValue) && !strings.HasSuffix(path, "values=true") {
+		if (strings.Contains(page, secretValue) || strings.Contains(page, "observed ranges")) && !strings.HasSuffix(path, "values=true") {
 			t.Errorf("%s: values must show only on request", path)
 		}
 	}
 	findings := s.report().Findings
 	onKind := "/findings/" + findings[slices.IndexFunc(findings, func(f advisor.Finding) bool { return strings.Contains(f.Query, "kind") })].ID
 	for path, want := range map[string]string{
-		"/": "Estimated against actual rows", "/findings/" + s.report().Findings[0].ID: "ANALYZE",
-		s.columnPath(hostileName): "observed ranges", s.columnPath(hostileName) + "&format=svg": "learned spline", "/report.html": "learned spline",
+		"/download": "can hold a constant", "/": "Estimated against actual rows", "/findings/" + s.report().Findings[0].ID: "ANALYZE",
+		s.columnPath(hostileName) + "&format=svg&values=true": "observed ranges", s.columnPath(hostileName) + "&format=svg": "learned spline", "/report.html": "learned spline",
 		s.columnPath("kind") + "&values=true": secretValue, onKind + "?values=true": secretValue, "/queries": "misestimated",
 		s.columnPath(hostileName) + "&values=true": "&gt;= 7 and &lt;= 777",
 	} {

@@ -18,6 +18,8 @@ const (
 	rounds = 96
 	// timeout ends the traffic early on a slow machine.
 	timeout = 20 * time.Second
+	// fixesShown is one for each slow query, which keeps all that the demo prints under 100 lines.
+	fixesShown = 4
 )
 
 // Options adjust a demo.
@@ -29,6 +31,9 @@ type Options struct {
 	Fix bool
 	// Keep leaves everything up until the context ends.
 	Keep bool
+	// Listen and HTTP are the proxy's and the web report's addresses. Without them, a demo that
+	// is kept has the usual ports if those are free.
+	Listen, HTTP string
 }
 
 type demo struct {
@@ -58,6 +63,14 @@ func (d *demo) say(format string, args ...any) {
 }
 
 func (d *demo) play(ctx context.Context) error {
+	for _, addr := range []string{d.Listen, d.HTTP} {
+		if addr == "" {
+			continue
+		}
+		if err := CheckFree(addr); err != nil {
+			return fmt.Errorf("the demo cannot use %s: %w", addr, err)
+		}
+	}
 	d.say("Starting a throwaway PostgreSQL")
 	if err := d.startPostgres(ctx, d.Log); err != nil {
 		return err
@@ -66,30 +79,27 @@ func (d *demo) play(ctx context.Context) error {
 	if err := Stock(ctx, d.direct()); err != nil {
 		return err
 	}
-	if err := d.startProxy(ctx, d.Log, d.Keep); err != nil {
+	if err := d.startProxy(ctx, d.Options); err != nil {
 		return err
 	}
 	if err := d.drive(ctx, "Running the shop's queries through the proxy"); err != nil {
 		return err
 	}
-	report, err := d.client.Report(ctx, advisor.Request{Replay: true, Progress: func(step string) { d.say("%s", step) }})
+	d.say("Replaying the costliest queries, and timing fixes on copies of the tables")
+	report, err := d.client.Report(ctx, advisor.Request{Replay: true})
 	if err != nil {
 		return err
 	}
-	if _, err := fmt.Fprint(d.Out, "\n", render.Text(report, d.Width), "\n"); err != nil || !d.Fix {
+	if _, err := fmt.Fprint(d.Out, "\n", render.Text(report, d.Width, render.Options{Top: fixesShown}), "\n"); err != nil || !d.Fix {
 		return err
 	}
 	return d.fix(ctx, report)
 }
 
 func (d *demo) drive(ctx context.Context, what string) error {
+	d.say("%s", what)
 	start := time.Now()
-	err := Drive(ctx, d.proxied(), func(done int) bool {
-		if done%(rounds/3) == 0 && done < rounds {
-			d.say("%s: %d%%", what, 100*done/rounds)
-		}
-		return done < rounds && time.Since(start) < timeout
-	})
+	err := Drive(ctx, d.proxied(), func(done int) bool { return done < rounds && time.Since(start) < timeout })
 	if err != nil {
 		return err
 	}
@@ -106,6 +116,6 @@ func (d *demo) invite() {
 	if d.server.HTTPAddr() != config.DefaultHTTP {
 		command += " --http " + d.server.HTTPAddr()
 	}
-	fmt.Fprintf(d.Out, "\nThe demo stays up until Ctrl-C.\n  The web report:     http://%s/%s\n  Through the proxy:  psql '%s'\n  In a terminal:      %s\n",
+	fmt.Fprintf(d.Out, "The demo stays up until Ctrl-C.\n  The web report:     http://%s/%s\n  Through the proxy:  psql '%s'\n  In a terminal:      %s\n",
 		d.server.HTTPAddr(), page, d.proxied(), command)
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
+	"github.com/pgfeedback/pgfeedback/internal/report/render"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -22,22 +23,30 @@ type showing struct {
 	title string
 	query
 	fix advisor.Fix
+	// rank is the fix's number in the report, and 0 if none was measured to be faster.
+	rank int
 	advisor.Speedup
 }
 
 // fix applies what was measured to be faster, as a DBA would, and times the slow queries itself.
 func (d *demo) fix(ctx context.Context, report *advisor.Report) error {
-	shown := []*showing{{title: "A paged list", query: pagedList}, {title: "A queue", query: queue}, {title: "An aggregate", query: aggregate}}
+	shown := []*showing{
+		{title: "A lookup", query: lookup}, {title: "An aggregate", query: aggregate},
+		{title: "A paged list", query: pagedList}, {title: "A queue", query: queue},
+	}
+	ranking := render.NewOutline(report).Useful
 	var statements []string
 	for _, s := range shown {
 		normalized, err := parser.Normalize(s.sql, parser.Options{})
 		if err != nil {
 			return err
 		}
-		at := slices.IndexFunc(report.Findings, func(f advisor.Finding) bool { return f.Query == normalized.Text && f.Fix.Speedup != nil })
-		if at >= 0 {
-			s.fix = report.Findings[at].Fix
-			statements = append(statements, s.fix.SQL...)
+		s.rank = 1 + slices.IndexFunc(ranking, func(a render.Advice) bool {
+			return phrase.Gains(a.Fix) && a.Withheld == "" && a.Rewrite == nil && slices.ContainsFunc(a.For, func(q render.Subject) bool { return q.Query == normalized.Text })
+		})
+		if s.rank > 0 {
+			s.fix = ranking[s.rank-1].Fix
+			statements = append(statements, ranking[s.rank-1].Statements()...)
 		}
 	}
 	d.say("Applying the fixes, and timing each query before and after")
@@ -59,7 +68,7 @@ func (d *demo) fix(ctx context.Context, report *advisor.Report) error {
 			return err
 		}
 	}
-	_, err := fmt.Fprint(d.Out, "\n", comparison(shown, d.Width))
+	_, err := fmt.Fprint(d.Out, "\n", comparison(shown), "\n")
 	return err
 }
 
@@ -73,7 +82,7 @@ func (d *demo) measure(ctx context.Context, q query, settings map[string]string,
 		}
 		for range timedRuns {
 			start := time.Now()
-			if err := q.run(ctx, conn, nil); err != nil {
+			if err := q.run(ctx, conn, newShopper()); err != nil {
 				return err
 			}
 			ms := 1000 * time.Since(start).Seconds()
@@ -83,13 +92,15 @@ func (d *demo) measure(ctx context.Context, q query, settings map[string]string,
 	})
 }
 
-func comparison(shown []*showing, width int) string {
+func comparison(shown []*showing) string {
 	var text strings.Builder
-	text.WriteString("BEFORE AND AFTER THE FIXES\n")
+	text.WriteString("BEFORE AND AFTER THE FIXES\n\n")
 	for _, s := range shown {
-		times := strings.TrimSpace(fmt.Sprintf("%-14s %-20s %s", s.title, phrase.Change(s.BeforeMS, s.AfterMS), phrase.Faster(&s.Speedup)))
-		fix := cmp.Or(s.fix.Summary, "No fix was measured to be faster")
-		fmt.Fprintf(&text, "\n%s\n  %s\n  %s\n", times, phrase.Abridge(s.sql, width-2), phrase.Abridge(fix, width-2))
+		outcome := "No fix was measured to be faster"
+		if s.rank > 0 {
+			outcome = fmt.Sprintf("%s, by fix %d", phrase.Faster(&s.Speedup), s.rank)
+		}
+		fmt.Fprintf(&text, "%-14s %-20s %s\n", s.title, phrase.Change(s.BeforeMS, s.AfterMS), outcome)
 	}
 	return text.String()
 }

@@ -43,7 +43,12 @@ FROM generate_series(1, 100000) n;
 -- Receipts are sent at once, so a poll for them finds nothing. Newsletters pile up.
 CREATE TABLE jobs (id int NOT NULL, order_id int NOT NULL, kind text NOT NULL, done bool NOT NULL);
 INSERT INTO jobs SELECT n, n, (ARRAY['receipt', 'newsletter'])[1 + n % 2], n % 2 = 0 FROM generate_series(1, 100000) n;
+
+-- The page of an order shows its parcel's scans. PostgreSQL does not index a reference by itself.
+CREATE TABLE scans (id int NOT NULL, order_id int NOT NULL, depot int NOT NULL, scanned_at timestamptz NOT NULL);
+INSERT INTO scans SELECT n, 1 + n / 2, 1 + floor(32 * random()), now() - interval '1 minute' * (200000 - n) FROM generate_series(0, 199999) n;
 ---
+ALTER TABLE scans ADD PRIMARY KEY (id);
 ALTER TABLE jobs ADD PRIMARY KEY (id);
 ALTER TABLE customers ADD PRIMARY KEY (id);
 ALTER TABLE orders ADD PRIMARY KEY (id);
@@ -51,7 +56,7 @@ CREATE INDEX ON orders (customer_id);
 CREATE INDEX ON orders (coupon);
 CREATE INDEX ON orders (created_at);
 CREATE INDEX ON customers (city);
-ANALYZE cities, customers, products, reviews, orders, jobs;
+ANALYZE cities, customers, products, reviews, orders, jobs, scans;
 ---
 -- The last 60 days are newer than the statistics. They had a sale, with a coupon of its own.
 SELECT setseed(0.24);

@@ -1,6 +1,7 @@
 package demo
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -39,7 +40,7 @@ func (s *stage) startPostgres(ctx context.Context, log io.Writer) (err error) {
 }
 
 // startProxy gives the observer the privileges that the manual asks for, and no more.
-func (s *stage) startProxy(ctx context.Context, log io.Writer, usualPorts bool) (err error) {
+func (s *stage) startProxy(ctx context.Context, opts Options) (err error) {
 	password := rand.Text()
 	read := "GRANT pg_read_all_data TO observer"
 	if s.postgres.Major() < 14 {
@@ -58,9 +59,9 @@ func (s *stage) startProxy(ctx context.Context, log io.Writer, usualPorts bool) 
 	settings.Observe.Budget = 1
 	settings.DrainTimeout = 0
 	settings.LogLevel = "error"
-	settings.Listen[0] = address(settings.Listen[0], usualPorts)
-	settings.HTTP = address(settings.HTTP, usualPorts)
-	if s.server, err = serve.Start(settings, log); err != nil {
+	settings.Listen[0] = cmp.Or(opts.Listen, address(settings.Listen[0], opts.Keep))
+	settings.HTTP = cmp.Or(opts.HTTP, address(settings.HTTP, opts.Keep))
+	if s.server, err = serve.Start(settings, opts.Log); err != nil {
 		return err
 	}
 	s.client = api.NewClient(s.server.HTTPAddr(), "")
@@ -69,12 +70,22 @@ func (s *stage) startProxy(ctx context.Context, log io.Writer, usualPorts bool) 
 
 // address is the usual one if that is wanted and free, and otherwise any port.
 func address(usual string, wanted bool) string {
-	if wanted {
-		if listener, err := net.Listen("tcp", usual); err == nil && listener.Close() == nil {
-			return usual
-		}
+	if wanted && CheckFree(usual) == nil {
+		return usual
 	}
 	return "127.0.0.1:0"
+}
+
+// CheckFree says why the demo could not listen at an address.
+func CheckFree(addr string) error {
+	if !config.IsLoopback(addr) {
+		return errors.New("it listens on loopback only: give an address such as 127.0.0.1:7000")
+	}
+	listener, err := net.Listen("tcp", addr)
+	if err != nil {
+		return fmt.Errorf("%w; choose another with --listen or --http", err)
+	}
+	return listener.Close()
 }
 
 func (s *stage) close() (err error) {

@@ -29,6 +29,16 @@ func Coverage(c observe.Coverage) string {
 	return fmt.Sprintf("%s. The result's row count was usable in %s.", text, Whole(c.Observed))
 }
 
+// Untimed says how much of the traffic a report's times leave out; it is empty if that is none.
+func Untimed(c observe.Coverage) string {
+	queries := c.Observed + c.Skipped.Total() - c.Skipped[skip.Utility]
+	timed := c.Observed + c.Uncounted
+	if timed >= queries {
+		return ""
+	}
+	return fmt.Sprintf("The times leave out %s of %s.", Whole(queries-timed), Count(queries, "execution"))
+}
+
 // WithoutRowCount explains why results' row counts were not used, for the statements that could have one.
 func WithoutRowCount(c observe.Coverage) []Reason {
 	return slices.DeleteFunc(Reasons(c.Skipped), func(r Reason) bool { return r.Name == skip.Utility })

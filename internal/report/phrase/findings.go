@@ -21,6 +21,12 @@ func Cause(cause advisor.Cause) string {
 		return "long ordered scan under a LIMIT"
 	case advisor.FixedGuess:
 		return "planner's fixed guess"
+	case advisor.JITCompilation:
+		return "JIT compilation"
+	case advisor.DiskSpill:
+		return "spill to disk"
+	case advisor.PlanChoice:
+		return "slow choice of plan"
 	case advisor.Unknown:
 		return "unknown cause"
 	}
@@ -71,16 +77,25 @@ func Off(f advisor.Finding) string {
 	return qualifier(measureOf(f)) + Ratio(f.QError) + direction
 }
 
-// Sizes sets the estimates of a finding's worst execution beside its row count.
+// Sizes sets the planner's estimate for a finding's worst execution beside its row count.
 func Sizes(f advisor.Finding) string {
+	actual := Actual(f)
 	if f.Suspected {
-		return fmt.Sprintf("%s by pgfeedback's model, not counted; the planner expected %s (%s)", Actual(f), Whole(f.PlannerRows), Off(f))
+		actual += " by pgfeedback's model, not counted"
 	}
-	sizes := fmt.Sprintf("%s; the planner expected %s (%s)", Actual(f), Whole(f.PlannerRows), Off(f))
-	if f.ModelRows != nil {
-		sizes += "; pgfeedback's model expects " + Whole(*f.ModelRows)
+	// The figures may be those of the whole result, or of the part of a scan that a LIMIT was to take.
+	if blamed := BlamedNode(f.Plan); blamed != nil && (blamed.PlannerRows == f.PlannerRows || blamed.PlannerRows*blamed.Loops == f.PlannerRows) {
+		actual += ", at " + blamed.Label
 	}
-	return sizes
+	return Sentence(fmt.Sprintf("%s; the planner expected %s (%s)", actual, Whole(f.PlannerRows), Off(f)))
+}
+
+// ModelExpects gives the model's estimate beside a count; it is empty if there is none.
+func ModelExpects(f advisor.Finding) string {
+	if f.Suspected || f.ModelRows == nil {
+		return ""
+	}
+	return "pgfeedback's model expects " + Whole(*f.ModelRows) + "."
 }
 
 // Calls says how often a query ran and what time that took.
@@ -108,17 +123,16 @@ func TrafficOf(f advisor.Finding) Traffic {
 	return Traffic{f.Calls, f.TotalMS}
 }
 
-// TotalTime says how often a finding's query ran, how often it was off, and what that took.
-func TotalTime(f advisor.Finding) string {
-	traffic := TrafficOf(f)
-	text := Calls(traffic.Calls, traffic.MS)
+// Frequency says how often a finding's query was off, unless always, and what JIT took.
+func Frequency(f advisor.Finding) string {
+	var often, jit string
 	if f.Misjudged > 0 && f.Misjudged < f.Executions {
-		text += fmt.Sprintf("; misestimated in %s of the %s compared", Whole(f.Misjudged), Whole(f.Executions))
+		often = fmt.Sprintf("Misestimated in %s of the %s compared.", Whole(f.Misjudged), Whole(f.Executions))
 	}
 	if f.JITMS > 0 {
-		text += fmt.Sprintf("; JIT compilation took %s of the worst", Millis(f.JITMS))
+		jit = fmt.Sprintf("JIT compilation took %s of the worst call.", Millis(f.JITMS))
 	}
-	return text
+	return Join(often, jit)
 }
 
 // Latency compares a resolved finding's mean times; it is empty for any other.
@@ -126,16 +140,7 @@ func Latency(f advisor.Finding) string {
 	if f.Latency.AfterMS == nil {
 		return ""
 	}
-	return Change(f.Latency.BeforeMS, *f.Latency.AfterMS) + " a call, in the traffic before and since it was resolved"
-}
-
-// Origin says who ran a finding's worst execution, and how the server identifies it.
-func Origin(f advisor.Finding) string {
-	origin := Client(f.Role, f.Application)
-	if f.QueryID != "" {
-		origin += ", query identifier " + f.QueryID
-	}
-	return strings.TrimPrefix(origin, ", ")
+	return Change(f.Latency.BeforeMS, *f.Latency.AfterMS) + " a call, in the traffic before and since it was resolved."
 }
 
 // Evidence is a finding's evidence with its join bounds.
@@ -146,13 +151,13 @@ func Evidence(f advisor.Finding) string {
 	return fmt.Sprintf("%s The keys' frequencies allow this join from %s to %s.", f.Evidence, Whole(f.JoinBounds.Smallest), Count(f.JoinBounds.Largest, "row"))
 }
 
-// Values lists the values of a finding's worst execution.
-func Values(f advisor.Finding) string {
-	values := make([]string, len(f.Values))
-	for i, value := range f.Values {
-		values[i] = fmt.Sprintf("$%d = %s", i+1, value)
+// Values numbers the values of an execution.
+func Values(values []string) string {
+	numbered := make([]string, len(values))
+	for i, value := range values {
+		numbered[i] = fmt.Sprintf("$%d = %s", i+1, value)
 	}
-	return strings.Join(values, "; ")
+	return strings.Join(numbered, "; ")
 }
 
 // Accuracy compares the planner with the model; it is empty until both were asked.
@@ -160,6 +165,6 @@ func Accuracy(a advisor.Accuracy) string {
 	if a.Executions == 0 {
 		return ""
 	}
-	return fmt.Sprintf("Median and 95th percentile q-error over %s, each scored before it was learned from: planner %s and %s, pgfeedback %s and %s.",
+	return fmt.Sprintf("Over %s, the planner was %s× off at the median and %s× at the 95th percentile. pgfeedback's model, asked before it saw each, was %s× and %s× off.",
 		Count(a.Executions, "execution"), Ratio(a.Planner.P50), Ratio(a.Planner.P95), Ratio(a.Learned.P50), Ratio(a.Learned.P95))
 }

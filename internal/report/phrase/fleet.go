@@ -14,14 +14,14 @@ func Fleet(f *observe.Fleet) string {
 			alive++
 		}
 	}
-	text := fmt.Sprintf("Cluster %s has %s alive of %s.", f.Cluster, Count(alive, "relay"), Whole(len(f.Relays)))
+	text := fmt.Sprintf("Cluster %s has %s of %s alive.", f.Cluster, Whole(alive), Count(len(f.Relays), "relay"))
 	if f.LagBatches == 0 {
 		text += " The learner has no lag."
 	} else {
-		text += fmt.Sprintf(" The learner's lag is %s (batches waiting: %s).", Millis(1000*f.LagSeconds), Whole(f.LagBatches))
+		text += fmt.Sprintf(" The learner is %s behind, with %s waiting.", Millis(1000*f.LagSeconds), Count(f.LagBatches, "batch"))
 	}
 	if f.ExpiredBatches > 0 {
-		text += fmt.Sprintf(" Batches that expired unread: at least %s.", Whole(f.ExpiredBatches))
+		text += fmt.Sprintf(" At least %s expired unread.", Count(f.ExpiredBatches, "batch"))
 	}
 	return text
 }

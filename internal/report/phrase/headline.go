@@ -2,10 +2,12 @@ package phrase
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
+	"github.com/pgfeedback/pgfeedback/observe"
 )
 
 // Headline sums a report up: what was found, and how much of the time was checked.
@@ -19,6 +21,21 @@ func NoTraffic(r *advisor.Report) bool {
 
 // Title says what was found. It never calls fine what was not checked.
 func Title(r *advisor.Report) string {
+	switch slow := len(r.Slow); {
+	case slow == 0:
+		return misestimates(r)
+	case r.Counts.Open+r.Counts.Returned == 0 && r.Checked.Compared == 0:
+		return fmt.Sprintf("There is a fix for %s.", Count(slow, "slow query"))
+	case r.Counts.Open+r.Counts.Returned == 0:
+		return fmt.Sprintf("There is a fix for %s. %s", Count(slow, "slow query"), misestimates(r))
+	case slow == 1:
+		return misestimates(r) + " Another is slow for a different reason."
+	default:
+		return fmt.Sprintf("%s Another %s are slow for different reasons.", misestimates(r), Whole(slow))
+	}
+}
+
+func misestimates(r *advisor.Report) string {
 	suspected := r.Counts.Suspected
 	counted := r.Counts.Open + r.Counts.Returned - suspected
 	all := Count(r.Checked.All, "query")
@@ -28,18 +45,18 @@ func Title(r *advisor.Report) string {
 	case r.Checked.Compared == 0:
 		return "Nothing could be checked."
 	case counted > 0 && suspected > 0:
-		return fmt.Sprintf("The planner misestimates %s of %s, and is suspected of %s more.", Whole(counted), all, Whole(suspected))
+		return fmt.Sprintf("The planner misestimates %s of %s, and probably %s more.", Whole(counted), all, Whole(suspected))
 	case counted > 0:
 		return fmt.Sprintf("The planner misestimates %s of %s.", Whole(counted), all)
 	case suspected > 0:
-		return fmt.Sprintf("The planner is suspected of misestimating %s of %s.", Whole(suspected), all)
+		return fmt.Sprintf("The planner probably misestimates %s of %s.", Whole(suspected), all)
 	}
 	found := "No misestimate was found"
 	if r.Counts.Resolved+r.Counts.Muted+r.Counts.Ended > 0 {
 		found = "No finding is open"
 	}
 	if unchecked := r.Checked.All - r.Checked.Queries; unchecked > 0 {
-		return fmt.Sprintf("%s, but that leaves %s of %s not checked.", found, Whole(unchecked), all)
+		return fmt.Sprintf("%s, but %s of %s went unchecked.", found, Whole(unchecked), all)
 	}
 	return fmt.Sprintf("%s in %s.", found, all)
 }
@@ -89,7 +106,7 @@ func WhyUnchecked(r *advisor.Report) string {
 	case NoTraffic(r):
 		return "no query has been observed"
 	case len(r.Queries) > 0:
-		return fmt.Sprintf("no estimate was compared for %s; for the costliest, the reason is: %s", Count(r.Checked.All, "recorded query"), QueryReason(r.Queries[0]))
+		return fmt.Sprintf("no estimate was compared for the %s (the costliest: %s)", Count(r.Checked.All, "recorded query"), QueryReason(r.Queries[0]))
 	case coverage.Observed > 0:
 		return "no recorded query passes the filters"
 	}
@@ -100,6 +117,26 @@ func WhyUnchecked(r *advisor.Report) string {
 	}
 	return fmt.Sprintf("all traffic was skipped: %s, %s of them as %s (%s)",
 		Count(coverage.Skipped.Total(), "execution"), Whole(reasons[0].Count), reasons[0].Name, reasons[0].Meaning)
+}
+
+// Unmatched names the filter that none of the queries passes, and the databases or the
+// tables that there are, since the likely cause is a typo.
+func Unmatched(selection observe.Selection, queries []advisor.Query) string {
+	var databases, tables []string
+	for _, q := range queries {
+		databases = append(databases, q.Database)
+		if selection.Database == "" || selection.Database == q.Database {
+			tables = append(tables, q.Tables...)
+		}
+	}
+	list := func(names []string) string {
+		slices.Sort(names)
+		return Abridge(strings.Join(slices.Compact(names), ", "), 300)
+	}
+	if selection.Database != "" && !slices.Contains(databases, selection.Database) {
+		return fmt.Sprintf("no query is recorded in database %q; there are some in %s", selection.Database, list(databases))
+	}
+	return fmt.Sprintf("no query is recorded on table %q; there are some on %s", selection.Table, list(tables))
 }
 
 // Closed counts the findings that call for no action; it is empty if there is none.
@@ -138,6 +175,15 @@ func QueryReason(q advisor.Query) string {
 		return meaning
 	}
 	return q.Reason
+}
+
+// Account gives a query's status with its reason, and where its time goes.
+func Account(q advisor.Query) string {
+	status := Status(q.Status)
+	if q.Reason != "" && q.Status != advisor.StatusOK {
+		status += ": " + QueryReason(q)
+	}
+	return Join(Sentence(status), Sentence(q.Spent))
 }
 
 // Client names the role and the application that ran a query, as far as they are known.

@@ -16,16 +16,16 @@ func TestTheHeadlineCallsNothingFineThatWasNotChecked(t *testing.T) {
 		"No query has been observed yet.": {},
 		"Nothing could be checked. All traffic was skipped: 120 executions, 30 of them as " + string(skip.TemporaryTable) + " (" + meanings[skip.TemporaryTable] + ").": {Status: skipped},
 		"Nothing could be checked. No recorded query passes the filters.":                                                                                               {Status: observed},
-		"Nothing could be checked. No estimate was compared for 2 recorded queries; for the costliest, the reason is: " + meanings[skip.NoPrivilege] + ".": {
+		"Nothing could be checked. No estimate was compared for the 2 recorded queries (the costliest: " + meanings[skip.NoPrivilege] + ").": {
 			Queries: queries, Checked: advisor.Checked{All: 2, TotalMS: 5, NotCheckedMS: 5},
 		},
-		"No misestimate was found, but that leaves 1 of 9 queries not checked. Checked >99% of the 10 s of recorded query time: >99% estimated well, <1% not checked.": {
+		"No misestimate was found, but 1 of 9 queries went unchecked. Checked >99% of the 10 s of recorded query time: >99% estimated well, <1% not checked.": {
 			Status: observed, Checked: advisor.Checked{All: 9, Queries: 8, Compared: 8, TotalMS: 10_000, OKMS: 9999, NotCheckedMS: 1},
 		},
 		"No finding is open in 9 queries. Checked 100% of the 10 ms of recorded query time: 100% estimated well. Other findings: 1 resolved.": {
 			Status: observed, Counts: advisor.Counts{Resolved: 1}, Checked: advisor.Checked{All: 9, Queries: 9, Compared: 9, TotalMS: 10, OKMS: 10},
 		},
-		"The planner is suspected of misestimating 1 of 3 queries. Checked 1 of 3 queries; no time is recorded for them.": {
+		"The planner probably misestimates 1 of 3 queries. Checked 1 of 3 queries; no time is recorded for them.": {
 			Status: observed, Counts: advisor.Counts{Open: 1, Suspected: 1}, Checked: advisor.Checked{All: 3, Queries: 1, Compared: 1},
 		},
 	} {

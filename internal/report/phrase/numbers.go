@@ -54,6 +54,18 @@ func Millis(ms float64) string {
 	return Ratio(ms) + " ms"
 }
 
+// Bytes words a size in PostgreSQL's units, which are powers of 1,024.
+func Bytes(bytes int64) string {
+	size := float64(bytes) / 1024
+	for _, unit := range []string{"kB", "MB", "GB"} {
+		if size < 1024 {
+			return Ratio(size) + " " + unit
+		}
+		size /= 1024
+	}
+	return Ratio(size) + " TB"
+}
+
 // Percent never rounds a part to nothing or to everything.
 func Percent[N Number](part, total N) string {
 	if total <= 0 {

@@ -16,45 +16,10 @@ const (
 )
 
 // Markdown writes a report for a ticket or a wiki.
-func Markdown(r *advisor.Report) string {
+func Markdown(r *advisor.Report, opts Options) string {
 	var m markdown
 	m.block("# ", "pgfeedback report, "+phrase.Moment(r.Time))
-	m.block("", phrase.Headline(r))
-	for _, problem := range r.Status.Problems {
-		m.block("> **Problem:** ", phrase.Sentence(problem.Message))
-		m.code("sql", Script(problem.SQL))
-	}
-	outline := NewOutline(r)
-	for i, a := range outline.Top {
-		m.heading(i, "Most worth doing")
-		m.advice(fmt.Sprintf("%d. ", i+1), a)
-	}
-	m.queries(outline.Costliest, r.Checked.TotalMS)
-	for i, f := range r.Findings {
-		m.heading(i, "Findings, worst first")
-		m.finding(f)
-	}
-	if r.Omitted > 0 {
-		m.block("", phrase.Count(r.Omitted, "further finding")+" left out.")
-	}
-	if len(outline.SamePlan) > 0 {
-		m.block("## ", "Fixes that change no plan")
-		m.block("", phrase.SamePlanIntro)
-	}
-	for _, a := range outline.SamePlan {
-		m.advice("", a)
-	}
-	m.block("## ", "Traffic")
-	m.block("", phrase.Join(phrase.Coverage(r.Status.Coverage), phrase.Threshold(r)))
-	m.reasons(phrase.SkippedHeading, phrase.WithoutRowCount(r.Status.Coverage))
-	m.reasons(phrase.UnexplainedHeading, phrase.Reasons(r.Status.Coverage.Unexplained))
-	m.block("", phrase.Accuracy(r.Accuracy))
-	if fleet := r.Status.Fleet; fleet != nil {
-		m.block("", phrase.Fleet(fleet))
-		for _, relay := range fleet.Relays {
-			m.block("- ", phrase.Relay(relay))
-		}
-	}
+	write(&m, r, opts)
 	return strings.TrimSuffix(m.String(), "\n")
 }
 
@@ -67,22 +32,18 @@ var markup = strings.NewReplacer(
 	"&", "&amp;", "|", `\|`, "~", `\~`, "$", `\$`, "#", `\#`, "@", `\@`, "://", `\://`,
 )
 
+func escapeMarkdown(text string) string {
+	return markup.Replace(safetext.Line(strings.TrimSpace(text)))
+}
+
 // block writes text after trusted markup.
 func (m *markdown) block(prefix, text string) {
-	text = strings.TrimSpace(text)
-	if text != "" {
-		m.WriteString(prefix + markup.Replace(safetext.Line(text)) + "\n\n")
+	if text = escapeMarkdown(text); text != "" {
+		m.WriteString(prefix + text + "\n\n")
 	}
 }
 
-// heading opens a section before its first item.
-func (m *markdown) heading(item int, title string) {
-	if item == 0 {
-		m.block("## ", title)
-	}
-}
-
-func (m *markdown) code(language, text string) {
+func (m *markdown) fenced(language, text string) {
 	fence := "```"
 	for strings.Contains(text, fence) {
 		fence += "`"
@@ -92,73 +53,40 @@ func (m *markdown) code(language, text string) {
 	}
 }
 
-// labelled writes code under a label, or nothing if there is no code.
-func (m *markdown) labelled(label, language, text string) {
-	if text != "" {
-		m.block("", label)
-		m.code(language, text)
-	}
+func (m *markdown) paragraph(text string) { m.block("", text) }
+
+func (m *markdown) problem(text string, sql []string) {
+	m.block("> **Problem:** ", text)
+	m.code("", sql)
 }
 
-func (m *markdown) row(cells ...string) {
-	for _, cell := range cells {
-		m.WriteString("| " + markup.Replace(safetext.Line(cell)) + " ")
-	}
-	m.WriteString("|\n")
+func (m *markdown) section(title string) { m.block("## ", title) }
+
+func (m *markdown) item(marker, title string) {
+	m.block("### ", strings.TrimPrefix(marker+" ", "- ")+title)
 }
 
-func (m *markdown) advice(number string, a Advice) {
-	m.block("### ", number+phrase.Sentence(a.Summary))
-	m.block("**Speed:** ", phrase.Outcome(a.Fix))
-	m.block("", phrase.Join(phrase.Gain(a.Advice), phrase.Verdict(a.Fix), phrase.Sentence(a.Note)))
-	m.fix(a.Fix, a.AllWarnings())
+func (m *markdown) part(title string) { m.block("#### ", title) }
+
+func (m *markdown) field(label, text string) { m.block("**"+label+":** ", text) }
+
+func (m *markdown) query(label, sql string) { m.code(label, []string{safetext.Line(sql)}) }
+
+func (m *markdown) code(label string, lines []string) {
+	if label != "" && len(lines) > 0 {
+		m.WriteString("**" + label + ":**\n\n")
+	}
+	m.fenced("sql", strings.Join(lines, "\n"))
 }
 
-func (m *markdown) fix(fix advisor.Fix, warnings []string) {
-	for _, warning := range warnings {
-		m.block("> **Warning:** ", warning)
-	}
-	m.code("sql", Script(fix.SQL))
-	m.labelled(phrase.SettingsIntro, "sql", strings.Join(SetLocal(fix.Settings), "\n"))
-	m.labelled(phrase.UndoIntro, "sql", Script(fix.Undo))
+func (m *markdown) plan(title string, root *advisor.PlanNode) {
+	m.fenced("text", planTable(title, root, markdownPlanWidth, markdownPlanNodes))
 }
 
-func (m *markdown) queries(queries []advisor.Query, totalMS float64) {
-	if len(queries) == 0 {
-		return
-	}
-	m.WriteString("## Costliest queries\n\n| Total time | Of all | Calls | Query | Status | ID |\n|---:|---:|---:|---|---|---|\n")
-	for _, q := range queries {
-		m.row(phrase.Millis(q.TotalMS), phrase.Percent(q.TotalMS, totalMS), phrase.Whole(q.Calls), phrase.Abridge(q.Query, listedQuery), statusWithReason(q), q.ID)
-	}
-	m.WriteString("\n")
-}
-
-func (m *markdown) finding(f advisor.Finding) {
-	m.block("### ", f.ID+": "+findingTitle(f))
-	m.code("sql", safetext.Line(f.Query))
-	m.block("**Values:** ", phrase.Values(f))
-	m.block("**From:** ", phrase.Origin(f))
-	m.block("**Worst:** ", phrase.Sizes(f))
-	m.block("**Time:** ", phrase.TotalTime(f))
-	m.block("**Since:** ", phrase.Latency(f))
-	m.block("**Why:** ", phrase.Evidence(f))
-	m.code("text", planTable("Plan", f.Plan, markdownPlanWidth, markdownPlanNodes))
-	m.block("**Fix:** ", phrase.Join(phrase.Sentence(f.Fix.Summary), phrase.Sentence(f.Fix.Note)))
-	m.fix(f.Fix, phrase.Warnings(f.Fix, f))
-	m.block("**Speed:** ", phrase.Outcome(f.Fix))
-	m.block("**Verification:** ", phrase.Verification(f))
-	m.code("text", planTable("Plan with the fix", f.PlanAfter, markdownPlanWidth, markdownPlanNodes))
-	m.labelled("To see the plan yourself:", "sql", Script(Split(f.Explain)))
-}
-
-func (m *markdown) reasons(title string, reasons []phrase.Reason) {
-	if len(reasons) == 0 {
-		return
-	}
-	fmt.Fprintf(m, "| %s | Executions | Meaning |\n|---|---:|---|\n", title)
-	for _, reason := range reasons {
-		m.row(string(reason.Name), phrase.Whole(reason.Count), reason.Meaning)
+func (m *markdown) table(title string, rows [][2]string) {
+	fmt.Fprintf(m, "| Executions | %s |\n|---:|---|\n", title)
+	for _, row := range rows {
+		fmt.Fprintf(m, "| %s | %s |\n", escapeMarkdown(row[0]), escapeMarkdown(row[1]))
 	}
 	m.WriteString("\n")
 }

@@ -17,16 +17,19 @@ type page struct {
 	width int
 }
 
-func (p *page) gap() { p.WriteByte('\n') }
-
-// paragraph wraps text after a label, under whose end the later lines hang.
-func (p *page) paragraph(label, text string) {
+// hanging wraps text after a label, under whose end the later lines hang.
+func (p *page) hanging(label, text string) {
 	p.wrap(label, strings.Repeat(" ", columns(label)), strings.Fields(safetext.Line(text)), true)
 }
 
-// statement wraps SQL only between its tokens, so that it can be pasted.
-func (p *page) statement(indent, sql string) {
-	p.wrap(indent, indent+"  ", sqlWords(sql+";"), false)
+// codeLine wraps SQL only between its tokens, and keeps a comment one, so that it can be pasted.
+func (p *page) codeLine(label, line string) {
+	indent := strings.Repeat(" ", columns(label))
+	if sql, isComment := strings.CutPrefix(line, commentMark); isComment {
+		p.wrap(label+commentMark, indent+commentMark+"  ", sqlWords(sql), false)
+	} else {
+		p.wrap(label, indent+"  ", sqlWords(line), false)
+	}
 }
 
 func (p *page) wrap(first, rest string, words []string, splitLong bool) {

@@ -24,7 +24,10 @@ func TestMain(m *testing.M) { pgtest.Main(m) }
 
 func TestGoldenReports(t *testing.T) {
 	report := reporttest.Sample("places")
-	for name, got := range map[string]string{"report.txt": Text(report, 80), "report.md": Markdown(report), "report.sql": SQL(report)} {
+	for name, got := range map[string]string{
+		"report.txt": Text(report, 80, Options{}), "details.txt": Text(report, 80, Options{Details: true}),
+		"report.md": Markdown(report, Options{}), "report.sql": SQL(report),
+	} {
 		path := filepath.Join("testdata", name)
 		if *update {
 			if err := os.WriteFile(path, []byte(got), 0o644); err != nil {
@@ -45,7 +48,8 @@ func TestUsersTextStaysText(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		name, width := hostileName.Draw(t, "name"), rapid.IntRange(60, 110).Draw(t, "width")
 		report := reporttest.Sample(name)
-		text, markdown, script := Text(report, width), Markdown(report), SQL(report)
+		opts := Options{Details: rapid.Bool().Draw(t, "details")}
+		text, markdown, script := Text(report, width, opts), Markdown(report, opts), SQL(report)
 		if all := text + markdown + script; safetext.Lines(all) != all {
 			t.Fatalf("an invisible character got through: %q", all)
 		}
@@ -55,10 +59,13 @@ func TestUsersTextStaysText(t *testing.T) {
 				t.Fatalf("wider than %d: %q", width, line)
 			}
 		}
-		if prose := outsideFences(markdown); strings.Contains(prose, "<img") || strings.Contains(prose, "[a](") || !strings.Contains(prose, "## Traffic") {
+		if prose := outsideFences(markdown); strings.Contains(prose, "<img") || strings.Contains(prose, "[a](") || !strings.Contains(prose, "The whole script") {
 			t.Fatalf("markup got through:\n%s", markdown)
 		}
-		if got, want := tokens(script), tokens(strings.Join(report.Advice[0].SQL, ";")+";"); got != want {
+		statistics, trigrams, untried := report.Advice[0].SQL, report.Advice[1].SQL, report.Advice[5].SQL
+		// The extension comes before its first use, ANALYZE after its last, and what is withheld never.
+		live := []string{statistics[0], trigrams[1], trigrams[0], statistics[1], untried[1]}
+		if got, want := tokens(script), tokens(strings.Join(live, ";")+";"); got != want {
 			t.Fatalf("the script runs %q, want %q", got, want)
 		}
 	})
@@ -111,9 +118,54 @@ func TestAScriptForSeveralDatabasesConnectsToEach(t *testing.T) {
 	}
 }
 
+func formats(report *advisor.Report) map[string]string {
+	return map[string]string{
+		"text": Text(report, 200, Options{}), "details": Text(report, 200, Options{Details: true}),
+		"markdown": Markdown(report, Options{}), "sql": SQL(report),
+	}
+}
+
+func TestEachFactStandsOnceAndNoProjectionIsCalledMeasured(t *testing.T) {
+	for name, got := range formats(reporttest.Sample("places")) {
+		for _, fact := range []string{"1.2 s → 3 ms", "The columns of places agree", "CREATE STATISTICS", "WHERE city LIKE $1", "Untried", "900 MB", "Left as a comment"} {
+			if n := strings.Count(got, fact); n != 1 {
+				t.Errorf("%s has %q %d times", name, fact, n)
+			}
+		}
+		for line := range strings.Lines(got) {
+			if strings.Contains(line, "820 ms →") && (strings.Contains(line, "measured") || !strings.Contains(line, "projected")) {
+				t.Errorf("%s: %s", name, line)
+			}
+			if before, _, found := strings.Cut(line, "ALTER ROLE"); found && !strings.HasSuffix(before, "-- ") {
+				t.Errorf("%s lets what is withheld be pasted: %s", name, line)
+			}
+		}
+		if behind := strings.Contains(got, "Nested Loop") || strings.Contains(got, "same plan") || strings.Contains(got, "ANALYZE b"); behind != (name == "details") {
+			t.Errorf("%s has plans, rejected fixes or fixes without gain: %v", name, behind)
+		}
+		if !strings.HasSuffix(got, "another 4%.\n") {
+			t.Errorf("%s does not end with the saving", name)
+		}
+	}
+}
+
+func TestSharedStatisticsAreBuiltByTheScriptsOneAnalyze(t *testing.T) {
+	conn := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.AnyMajor), "CREATE TABLE t AS SELECT i % 9 AS a, i % 9 AS b, i % 9 AS c FROM generate_series(1, 99) i").Conn
+	var report advisor.Report
+	for _, other := range []string{"b", "c"} {
+		sql := []string{"CREATE STATISTICS on_" + other + " (ndistinct) ON a, " + other + " FROM t", "ANALYZE t"}
+		report.Advice = append(report.Advice, advisor.Advice{Fix: advisor.Fix{SQL: sql}})
+	}
+	script := SQL(&report)
+	conn.Run(script)
+	if built := pgtest.Value[int](conn, "SELECT count(n_distinct) FROM pg_stats_ext"); built != 2 || strings.Count(script, "\nANALYZE") != 1 {
+		t.Errorf("%d are built by\n%s", built, script)
+	}
+}
+
 func TestWarningsComeBeforeTheSQLInEveryFormat(t *testing.T) {
 	report := reporttest.Sample("places")
-	for name, got := range map[string]string{"text": Text(report, 200), "markdown": Markdown(report), "sql": SQL(report)} {
+	for name, got := range formats(report) {
 		parts := strings.Split(got, "CREATE STATISTICS")
 		if len(parts) < 2 {
 			t.Errorf("%s has no fix", name)

@@ -15,7 +15,32 @@ import (
 
 // Statement spells SQL on one line, with a semicolon and with no invisible
 // character, so that what a reader sees and copies is what runs.
-func Statement(sql string) string { return strings.Join(sqlWords(sql), " ") + ";" }
+func Statement(sql string) string { return Fragment(sql) + ";" }
+
+// Fragment is Statement for a part of one.
+func Fragment(sql string) string { return strings.Join(sqlWords(sql), " ") }
+
+const commentMark = "-- "
+
+// Statements spells a fix's SQL, an extension before all that may use it. Those of a
+// withheld fix are comments, so that no format lets them be pasted by accident.
+func (a Advice) Statements() []string {
+	var extensions, others []string
+	for _, line := range statementLines(a.SQL) {
+		extension := startsWith(line, "CREATE EXTENSION")
+		if a.Withheld != "" {
+			line = commentMark + line
+		}
+		if extension {
+			extensions = append(extensions, line)
+		} else {
+			others = append(others, line)
+		}
+	}
+	return append(extensions, others...)
+}
+
+func startsWith(statement, keywords string) bool { return strings.HasPrefix(statement, keywords+" ") }
 
 // Script is Statement for several, one a line.
 func Script(statements []string) string { return strings.Join(statementLines(statements), "\n") }
@@ -63,7 +88,7 @@ func SetLocal(settings map[string]string) []string {
 		}
 		lines = append(lines, Statement("SET LOCAL "+strings.Join(parts, ".")+" = "+value))
 	}
-	return append(lines, "-- the query", "COMMIT;")
+	return append(lines, commentMark+"the query", "COMMIT;")
 }
 
 // sqlWords cuts SQL where it has white space outside quotes, and so may be wrapped.

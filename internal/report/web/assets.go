@@ -60,6 +60,8 @@ var templates = sync.OnceValue(func() *template.Template {
 		"abridge":  phrase.Abridge,
 
 		"script":   render.Script,
+		"fragment": render.Fragment, "statement": render.Statement,
+		"lines":    func(lines []string) string { return strings.Join(lines, "\n") },
 		"split":    render.Split,
 		"setLocal": func(settings map[string]string) string { return strings.Join(render.SetLocal(settings), "\n") },
 
@@ -72,10 +74,12 @@ var templates = sync.OnceValue(func() *template.Template {
 		"accuracy": phrase.Accuracy, "coverage": phrase.Coverage, "reasons": phrase.Reasons, "withoutRowCount": phrase.WithoutRowCount, "fleet": phrase.Fleet,
 
 		"cause": phrase.Cause, "state": phrase.State, "actual": phrase.Actual, "off": phrase.Off, "traffic": phrase.TrafficOf,
-		"evidence": phrase.Evidence, "values": phrase.Values, "nodeRows": phrase.NodeRows, "nodeTime": phrase.NodeTime,
+		"values": phrase.Values, "nodeRows": phrase.NodeRows, "nodeTime": phrase.NodeTime,
 
-		"verification": phrase.Verification, "gain": phrase.Gain, "change": phrase.Change, "faster": phrase.Faster,
+		"verification": phrase.Verification, "gain": phrase.Gain, "change": phrase.Change, "faster": phrase.Faster, "projection": phrase.Projection,
+		"method": phrase.Method, "rejected": phrase.Rejected, "indexes": phrase.Indexes, "withheld": phrase.Withheld,
+		"saving": phrase.Saving, "samePlan": phrase.SamePlan, "firstSentence": phrase.FirstSentence, "account": phrase.Account,
 		"settingsIntro": func() string { return phrase.SettingsIntro },
-		"samePlanIntro": func() string { return phrase.SamePlanIntro },
+		"rewriteIntro":  func() string { return phrase.RewriteIntro },
 	}).ParseFS(templateFiles, "templates/*.html"))
 })

@@ -47,8 +47,7 @@ func (s site) learnedColumns(pass func(columnRow) bool) ([]columnRow, error) {
 
 func (s site) columns(w http.ResponseWriter, r *http.Request) error {
 	form := filterOf(r.URL.Query())
-	selection := observe.Selection{Database: form.Database, Table: form.Table}
-	rows, err := s.learnedColumns(func(c columnRow) bool { return selection.Covers(c.Database, c.TableName) })
+	rows, err := s.learnedColumns(func(c columnRow) bool { return form.selection().Covers(c.Database, c.TableName) })
 	if err != nil {
 		return err
 	}
@@ -58,7 +57,7 @@ func (s site) columns(w http.ResponseWriter, r *http.Request) error {
 		Filter  filter
 		Pager   pager
 		Columns []columnRow
-	}{frame{Title: "Columns", Section: "columns"}, form, place, rows[place.First-1 : place.Last]})
+	}{frame{Title: "Columns", Section: "columns", Filtered: form.query()}, form, place, rows[place.First-1 : place.Last]})
 }
 
 type columnView struct {
@@ -68,9 +67,9 @@ type columnView struct {
 	Wide, Narrow template.HTML
 	Caption      string
 	chart        chart.Chart
-	// Observations are listed only on request, which MayShowValues allows.
-	Observations  []observationRow
-	MayShowValues bool
+	// Observations are drawn and listed only WithValues: on a request, which MayShowValues allows.
+	Observations              []observationRow
+	MayShowValues, WithValues bool
 }
 
 type observationRow struct {
@@ -115,12 +114,12 @@ func (s site) picture(column columnRow, withValues bool) (columnView, bool) {
 		return columnView{}, false
 	}
 	view := columnView{frame: frame{Title: column.Name(), Section: "columns"}, columnRow: column, MayShowValues: !s.Settings.Observe.HideValues}
-	if !view.MayShowValues {
+	view.WithValues = withValues && view.MayShowValues
+	if !view.WithValues {
 		// The ends of an observed range are a statement's values.
 		picture.Observed = nil
-		withValues = false
 	}
-	drawn, caption := columnChart(picture, column.Class, withValues)
+	drawn, caption := columnChart(picture, column.Class, view.WithValues)
 	drawn.Title = column.Name()
 	drawn.HideTitle = true
 	drawn.Description = caption
@@ -129,7 +128,7 @@ func (s site) picture(column columnRow, withValues bool) (columnView, bool) {
 	view.Wide = inline(drawn, 1000, 380)
 	view.Narrow = inline(drawn, 380, 340)
 	for _, observed := range slices.Backward(picture.Observed) {
-		if withValues && len(view.Observations) < latestObservations {
+		if len(view.Observations) < latestObservations {
 			view.Observations = append(view.Observations, observationRow{describeFilter(observed.Filter, column.Class), observed})
 		}
 	}

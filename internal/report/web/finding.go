@@ -1,7 +1,6 @@
 package web
 
 import (
-	"context"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -13,63 +12,60 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/report/render"
 )
 
-// findingBody is a finding as its own page and the one-file report show it.
-type findingBody struct {
+// subjectBody is a finding or a slow query as its own page and the one-file report show it.
+type subjectBody struct {
 	frame
-	advisor.Finding
+	render.Subject
 	Plans plans
 	// MayShowValues offers a link to the recorded values.
 	MayShowValues bool
+	// Ranked says that its fix stands in the ranking on the same page.
+	Ranked bool
 }
 
-func newFindingBody(around frame, f advisor.Finding) findingBody {
-	return findingBody{frame: around, Finding: f, Plans: plansOf(f)}
+func newSubjectBody(around frame, s render.Subject) subjectBody {
+	return subjectBody{frame: around, Subject: s, Plans: plansOf(s)}
 }
 
-// Remedy is the fix with all its warnings.
-func (b findingBody) Remedy() render.Advice {
-	return render.Advice{Advice: advisor.Advice{Fix: b.Fix}, For: []advisor.Finding{b.Finding}}
-}
-
-type findingView struct {
-	findingBody
-	// Columns are the learned ones of the finding's tables.
+type subjectView struct {
+	subjectBody
+	Report *advisor.Report
+	// Columns are the learned ones of its tables.
 	Columns []columnRow
 }
 
-func (s site) findingWithValues(ctx context.Context, id string) (advisor.Finding, error) {
-	report, err := s.Advisor.Report(ctx, advisor.Request{ID: id, States: advisor.States(), Values: true})
-	if err != nil {
-		return advisor.Finding{}, err
-	}
-	for _, f := range report.Findings {
-		if strings.HasPrefix(f.ID, id) {
-			return f, nil
-		}
-	}
-	return advisor.Finding{}, fmt.Errorf("%w: %s", advisor.ErrNoFinding, id)
+// queryView is the page of a query that has neither a finding nor a fix.
+type queryView struct {
+	frame
+	advisor.Query
+	Report *advisor.Report
 }
 
 func (s site) finding(w http.ResponseWriter, r *http.Request) error {
 	hidden := s.Settings.Observe.HideValues
-	withValues := r.URL.Query().Get("values") == "true" && !hidden
-	lookUp := s.Advisor.Finding
-	if withValues {
-		lookUp = s.findingWithValues
-	}
-	finding, err := lookUp(r.Context(), r.PathValue("id"))
+	request := advisor.Request{ID: r.PathValue("id"), States: advisor.States(), Values: r.URL.Query().Get("values") == "true" && !hidden}
+	report, err := s.Advisor.Report(r.Context(), request)
 	if err != nil {
 		return err
 	}
+	subjects := render.Subjects(report)
+	if len(subjects) == 0 && len(report.Queries) == 0 {
+		return fmt.Errorf("%w: %s", advisor.ErrNoFinding, request.ID)
+	}
+	if len(subjects) == 0 {
+		return show(w, http.StatusOK, "query", queryView{s.frame("Query", "queries"), report.Queries[0], report})
+	}
+	// A query whose finding is resolved may yet be slow.
+	subject := subjects[max(slices.IndexFunc(subjects, render.Subject.Active), 0)]
 	columns, err := s.learnedColumns(func(c columnRow) bool {
-		return c.Database == finding.Database && slices.Contains(finding.Tables, c.TableName)
+		return c.Database == subject.Database && slices.Contains(subject.Tables, c.TableName)
 	})
 	if err != nil {
 		return err
 	}
-	title := strings.TrimSuffix(phrase.Sentence(phrase.Cause(finding.Cause)), ".")
-	view := findingView{findingBody: newFindingBody(s.frame(title, "overview"), finding), Columns: columns[:min(len(columns), pageSize)]}
-	view.MayShowValues = !withValues && !hidden
+	title := strings.TrimSuffix(phrase.Sentence(phrase.Cause(subject.Cause)), ".")
+	view := subjectView{subjectBody: newSubjectBody(s.frame(title, "overview"), subject), Report: report, Columns: columns[:min(len(columns), pageSize)]}
+	view.MayShowValues = !request.Values && !hidden
 	return show(w, http.StatusOK, "finding", view)
 }
 

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -32,25 +33,59 @@ func columnChart(p model.Picture, class value.Class, withValues bool) (chart.Cha
 	return drawn, caption
 }
 
-// valueChart has a bar for each of the most frequent values.
+// valueRows are the rows that one value has, by the planner's statistics and as learned.
+type valueRows struct {
+	value            model.Value
+	planner, learned float64
+}
+
+// notableValues picks the values that the planner is most wrong about, such as one that is
+// gone, and fills up with the most frequent. The tallest comes first.
+func notableValues(p model.Picture) []valueRows {
+	var values []valueRows
+	place := map[model.Value]int{}
+	for i, heavy := range p.Learned.Heavy {
+		place[heavy.Value] = i
+		values = append(values, valueRows{value: heavy.Value, learned: heavy.Rows})
+	}
+	for _, heavy := range p.Prior.Heavy {
+		if i, known := place[heavy.Value]; known {
+			values[i].planner = heavy.Rows
+		} else {
+			values = append(values, valueRows{value: heavy.Value, planner: heavy.Rows})
+		}
+	}
+	tallestFirst := func(a, b valueRows) int { return cmp.Compare(max(b.planner, b.learned), max(a.planner, a.learned)) }
+	slices.SortStableFunc(values, func(a, b valueRows) int {
+		return cmp.Compare(math.Abs(b.planner-b.learned), math.Abs(a.planner-a.learned))
+	})
+	slices.SortStableFunc(values[min(len(values), valuesShown/2):], tallestFirst)
+	values = values[:min(len(values), valuesShown)]
+	slices.SortStableFunc(values, tallestFirst)
+	return values
+}
+
+// valueChart has a pair of bars for each notable value.
 func valueChart(p model.Picture, class value.Class, withValues bool) (chart.Chart, string) {
 	planner := chart.Series{Name: plannerName, Mark: chart.Bars, Colour: plannerColour, Faint: true}
 	learned := chart.Series{Name: learnedName, Mark: chart.Bars, Colour: learnedColour}
 	var labels []string
-	for i, heavy := range p.Learned.Heavy[:min(len(p.Learned.Heavy), valuesShown)] {
+	for i, v := range notableValues(p) {
 		labels = append(labels, fmt.Sprint("#", i+1))
 		if withValues {
-			labels[i] = class.Format(heavy.Value)
+			labels[i] = class.Format(v.value)
 		}
-		learned.Points = append(learned.Points, chart.Point{X: float64(i), Y: heavy.Rows})
-		if at := slices.IndexFunc(p.Prior.Heavy, func(h model.Heavy) bool { return h.Value == heavy.Value }); at >= 0 {
-			planner.Points = append(planner.Points, chart.Point{X: float64(i), Y: p.Prior.Heavy[at].Rows})
+		if v.learned > 0 {
+			learned.Points = append(learned.Points, chart.Point{X: float64(i), Y: v.learned})
+		}
+		if v.planner > 0 {
+			planner.Points = append(planner.Points, chart.Point{X: float64(i), Y: v.planner})
 		}
 	}
 	return chart.Chart{
-		X: chart.Axis{Label: "values, the most frequent first", Categories: labels}, Y: chart.Axis{Label: "rows", Whole: true},
+		X: chart.Axis{Label: "values", Categories: labels}, Y: chart.Axis{Label: "rows", Whole: true},
 		Series: []chart.Series{planner, learned},
-	}, "The rows of each frequent value. One with no bar of the planner's is missing from its list of common values."
+	}, "The values that are most frequent, or that the planner is most wrong about. One with only the planner's bar is gone; one without it is not among its common values."
 }
 
 // densityChart lays the learned curve over the planner's histogram, with each
@@ -82,7 +117,7 @@ func densityChart(p model.Picture, r ruler) (chart.Chart, string) {
 	} else {
 		caption += " Each level line is a range that a query asked for, at the mean density that its result showed."
 	}
-	if below := r.rowsIn(p.Learned, math.Inf(-1), r.low()); below >= 1 {
+	if below := r.rowsIn(p.Learned, math.Inf(-1), r.low()); below >= 1 && r.axis.Scale == chart.Log {
 		caption += fmt.Sprintf(" Left of the logarithmic axis: %s.", phrase.Count(below, "row"))
 	}
 	// A peak that dwarfs the typical height would flatten all the rest.

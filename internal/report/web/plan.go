@@ -3,6 +3,7 @@ package web
 import (
 	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
+	"github.com/pgfeedback/pgfeedback/internal/report/render"
 )
 
 const (
@@ -21,31 +22,38 @@ type planNode struct {
 	Bar   bar
 	// Off is empty unless the estimate is far off.
 	Off string
+	// Blame is what the blamed node is marked with.
+	Blame string
 }
 
-// plans are a finding's plans without and with its fix, on one scale of time. Either may be nil.
+// plans are a query's plans without and with its fix, on one scale of time. Either may be nil.
 type plans struct {
 	Before, After *planNode
 	SideBySide    bool
 }
 
-func plansOf(f advisor.Finding) plans {
-	longest := max(sumOwnMS(f.Plan), sumOwnMS(f.PlanAfter))
+func plansOf(s render.Subject) plans {
+	before, after := s.Plan, s.PlanAfter
+	blame := "the error starts here"
+	if s.Finding == nil {
+		blame = "the time goes here"
+	}
+	longest := max(sumOwnMS(before), sumOwnMS(after))
 	return plans{
-		Before:     newPlanNode(f.Plan, longest),
-		After:      newPlanNode(f.PlanAfter, longest),
-		SideBySide: f.Plan != nil && f.PlanAfter != nil && max(depth(f.Plan), depth(f.PlanAfter)) < deepPlan,
+		Before:     newPlanNode(before, longest, blame),
+		After:      newPlanNode(after, longest, blame),
+		SideBySide: before != nil && after != nil && max(depth(before), depth(after)) < deepPlan,
 	}
 }
 
-func newPlanNode(node *advisor.PlanNode, wholeMS float64) *planNode {
+func newPlanNode(node *advisor.PlanNode, wholeMS float64, blame string) *planNode {
 	if node == nil {
 		return nil
 	}
-	view := &planNode{PlanNode: node, OwnMS: phrase.OwnMS(node), Off: phrase.NodeOff(node, notableError)}
+	view := &planNode{PlanNode: node, OwnMS: phrase.OwnMS(node), Off: phrase.NodeOff(node, notableError), Blame: blame}
 	view.Bar = newBar("own", view.OwnMS, wholeMS)
 	for _, child := range node.Children {
-		view.Below = append(view.Below, newPlanNode(child, wholeMS))
+		view.Below = append(view.Below, newPlanNode(child, wholeMS, blame))
 	}
 	return view
 }

@@ -4,7 +4,8 @@ import (
 	"net/http"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
-	"github.com/pgfeedback/pgfeedback/observe"
+	"github.com/pgfeedback/pgfeedback/internal/report/render"
+	"github.com/pgfeedback/pgfeedback/internal/server/api"
 )
 
 // queryTable lists queries by time. The page's script sorts and searches it.
@@ -16,7 +17,7 @@ type queryTable struct {
 
 type queryRow struct {
 	advisor.Query
-	// Link leads to the query's finding, if it has one to lead to.
+	// Link leads to the query's page, if there is one to lead to.
 	Link       string
 	MeanMS     float64
 	RecordedMS float64
@@ -25,15 +26,14 @@ type queryRow struct {
 
 func (f frame) queryTable(report *advisor.Report, queries []advisor.Query) queryTable {
 	included := map[string]bool{}
-	for _, finding := range report.Findings {
-		included[finding.ID] = true
+	for _, subject := range render.Subjects(report) {
+		included[subject.ID] = true
 	}
 	table := queryTable{MayRun: f.MayRun}
 	for _, q := range queries {
 		row := queryRow{Query: q, MeanMS: q.TotalMS / float64(max(q.Calls, 1)), RecordedMS: report.Checked.TotalMS}
 		row.Bar = newBar(string(q.Status), q.TotalMS, queries[0].TotalMS)
-		isFinding := q.Status == advisor.StatusMisestimated || q.Status == advisor.StatusSuspected
-		if included[q.ID] || (isFinding && !f.OneFile) {
+		if included[q.ID] || !f.OneFile {
 			row.Link = f.FindingLink(q.ID)
 		}
 		table.Rows = append(table.Rows, row)
@@ -44,19 +44,24 @@ func (f frame) queryTable(report *advisor.Report, queries []advisor.Query) query
 type queriesView struct {
 	frame
 	*advisor.Report
-	Filter filter
-	Table  queryTable
+	Filter    filter
+	Unmatched string
+	Table     queryTable
 }
 
 func (s site) queries(w http.ResponseWriter, r *http.Request) error {
 	form := filterOf(r.URL.Query())
 	// The page shows no finding, and each one that is asked for may have to be diagnosed.
-	request := advisor.Request{Selection: observe.Selection{Database: form.Database, Table: form.Table}, Limit: 1}
+	request := advisor.Request{Selection: form.selection(), Limit: 1}
 	report, err := s.Advisor.Report(r.Context(), request)
 	if err != nil {
 		return err
 	}
 	view := queriesView{frame: s.frame("Queries", "queries"), Report: report, Filter: form}
+	view.Filtered = form.query()
+	if view.Unmatched, err = api.Unmatched(r.Context(), s.Advisor, request.Selection, report); err != nil {
+		return err
+	}
 	view.Table = view.queryTable(report, report.Queries)
 	view.Table.Searchable = true
 	return show(w, http.StatusOK, "queries", view)

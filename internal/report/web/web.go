@@ -5,6 +5,7 @@ package web
 import (
 	"bytes"
 	"errors"
+	"html/template"
 	"io"
 	"net/http"
 
@@ -28,6 +29,7 @@ func Register(mux *http.ServeMux, l *learner.Learner) {
 		"GET /queries":             s.queries,
 		"GET /columns":             s.columns,
 		"GET /column":              s.column,
+		"GET /download":            s.download,
 		"GET " + DocumentPath:      s.document,
 		"GET /":                    func(http.ResponseWriter, *http.Request) error { return errNoPage },
 	} {
@@ -56,13 +58,15 @@ type frame struct {
 	OneFile bool
 	// MayRun says that there is a database to verify and replay in.
 	MayRun bool
+	// Filtered is the query string by which the navigation keeps the page's filter.
+	Filtered template.URL
 }
 
 func (s site) frame(title, section string) frame {
 	return frame{Title: title, Section: section, MayRun: s.Settings.Observe.Upstream != ""}
 }
 
-// FindingLink leads to a finding.
+// FindingLink leads to a query's page.
 func (f frame) FindingLink(id string) string {
 	if f.OneFile {
 		return "#finding-" + id
@@ -71,9 +75,9 @@ func (f frame) FindingLink(id string) string {
 }
 
 // show sends nothing unless the whole page could be drawn.
-func show[View any](w http.ResponseWriter, status int, template string, view View) error {
+func show[View any](w http.ResponseWriter, status int, name string, view View) error {
 	var page bytes.Buffer
-	if err := templates().ExecuteTemplate(&page, template, view); err != nil {
+	if err := templates().ExecuteTemplate(&page, name, view); err != nil {
 		return err
 	}
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")

@@ -4,11 +4,13 @@ import (
 	"math"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/pgfeedback/pgfeedback/internal/learn/model"
 	"github.com/pgfeedback/pgfeedback/internal/pg/value"
+	"github.com/pgfeedback/pgfeedback/internal/report/chart"
 	"github.com/pgfeedback/pgfeedback/internal/report/reporttest"
 )
 
@@ -24,23 +26,51 @@ func sampleDocument(t *testing.T, name string) string {
 func TestTheDocumentShowsPlansFixesAndTheirWarnings(t *testing.T) {
 	page := sampleDocument(t, "places")
 	for _, want := range []string{
-		"Checked 85% of the 20 s", "<strong>1.2 s → 3 ms</strong>, measured", "SET LOCAL jit = off;", "DROP STATISTICS places;",
+		"Checked 85% of the 20 s", "<strong>1.2 s → 3 ms</strong> a call, measured", "SET LOCAL jit = off;", "DROP STATISTICS places;",
 		"the error starts here", "Plan with the fix", "812 loops", "about 8,272 rows", "~8,272", "250 ms → 4 ms", "-4211", ">790<",
+		"<strong>820 ms → about 2 ms</strong> a call, projected", "Projected from a 2% sample", "About 900 MB", "places_city_idx redundant",
+		"k NOT IN (SELECT", "NOT EXISTS (SELECT", "<code>-- ALTER ROLE", "Left as a comment", ">untried<", "Create an index on places: same plan",
+		"Most of it goes to reading places", "The whole script would save 80%", `<article id="finding-2800000000000000">`,
 	} {
 		if !strings.Contains(page, want) {
 			t.Errorf("no %q", want)
 		}
 	}
-	if strings.Index(page, "ANALYZE b;") < strings.Index(page, "Fixes that change no plan") {
-		t.Error("a fix that changes no plan comes before its heading")
+	if strings.Index(page, "ANALYZE b;") < strings.Index(page, "1 fix corrects an estimate but changes no plan") {
+		t.Error("a fix that changes no plan comes before its line")
 	}
 	parts := strings.Split(page, "CREATE STATISTICS")
-	if len(parts) != 3 {
-		t.Errorf("the fix is shown %d times, want it as advice and with its finding", len(parts)-1)
+	if len(parts) != 2 || !strings.Contains(parts[0], "It takes a lock on places") || !strings.Contains(parts[0], "makes an estimate worse") {
+		t.Errorf("the fix is shown %d times, want it once, after its warnings", len(parts)-1)
 	}
-	for _, before := range parts[:len(parts)-1] {
-		if !strings.Contains(before, "It takes a lock on places") || !strings.Contains(before, "makes an estimate worse") {
-			t.Error("a fix follows without its warnings")
+}
+
+func TestTheWorstErrorsHaveBars(t *testing.T) {
+	var picture model.Picture
+	for i := range 3 * valuesShown {
+		common := model.Heavy{Value: model.Value{Num: float64(i)}, Rows: float64(90_000 - i)}
+		picture.Prior.Heavy = append(picture.Prior.Heavy, common)
+		picture.Learned.Heavy = append(picture.Learned.Heavy, common)
+	}
+	gone, unlisted := model.Value{Num: -1}, model.Value{Num: -2}
+	picture.Prior.Heavy = append(picture.Prior.Heavy, model.Heavy{Value: gone, Rows: 29_884})
+	picture.Learned.Heavy = append(picture.Learned.Heavy, model.Heavy{Value: unlisted, Rows: 5000})
+	values := notableValues(picture)
+	if len(values) != valuesShown || values[0].learned != 90_000 ||
+		!slices.Equal(values[valuesShown-2:], []valueRows{{gone, 29_884, 0}, {unlisted, 0, 5000}}) {
+		t.Errorf("got %v", values)
+	}
+}
+
+func TestOnlyALogarithmicAxisIsCalledOne(t *testing.T) {
+	for want, segments := range map[bool][]model.Segment{
+		false: {{Low: 0.6, High: 90, Rows: 90_000}},
+		true:  {{Low: 0, High: 10, Rows: 90_000}, {Low: 10, High: 9000, Rows: 100}},
+	} {
+		rows := model.Distribution{Segments: segments}
+		drawn, caption := columnChart(model.Picture{Kind: model.Discrete, Prior: rows, Learned: rows}, value.Whole, false)
+		if strings.Contains(caption, "logarithmic") != want || (drawn.X.Scale == chart.Log) != want {
+			t.Errorf("%v: %s", segments, caption)
 		}
 	}
 }

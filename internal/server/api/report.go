@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -70,6 +71,24 @@ func ParseStates(names []string) (states []advisor.State, err error) {
 		}
 	}
 	return states, nil
+}
+
+// Reporter is an Advisor, or a Client of one.
+type Reporter interface {
+	Report(context.Context, advisor.Request) (*advisor.Report, error)
+}
+
+// Unmatched names the filter that left a report without a query, and what there is instead.
+// It is empty if the filter is not to blame.
+func Unmatched(ctx context.Context, from Reporter, selection observe.Selection, report *advisor.Report) (string, error) {
+	if len(report.Queries) > 0 || selection == (observe.Selection{}) {
+		return "", nil
+	}
+	all, err := from.Report(ctx, advisor.Request{Limit: 1})
+	if err != nil || len(all.Queries) == 0 {
+		return "", err
+	}
+	return phrase.Unmatched(selection, all.Queries), nil
 }
 
 // progressLine is a line of the stream that /verify and /replay answer with: any number with

@@ -8,6 +8,7 @@ if (document.getElementById("progress")) {
   const stop = panel.querySelector("button");
   const buttons = document.querySelectorAll("button[data-run]");
   let running = null;
+  let pressed = null;
 
   const setRunning = controller => {
     running = controller;
@@ -66,9 +67,15 @@ if (document.getElementById("progress")) {
   stop.addEventListener("click", () => {
     panel.hidden = running === null;
     running?.abort();
+    if (panel.hidden) {
+      pressed.focus();
+    }
   });
   for (const button of buttons) {
-    button.addEventListener("click", () => run(button.dataset));
+    button.addEventListener("click", () => {
+      pressed = button;
+      run(button.dataset);
+    });
     (button.closest(".run") ?? button).hidden = false;
   }
 }
