@@ -17,12 +17,17 @@ import (
 // RowsPerTarget is how many rows ANALYZE samples for each unit of statistics target.
 const RowsPerTarget = 300
 
-// Server is the version, the observer's privileges and the autovacuum settings.
+// Server is the version, the observer's privileges, the autovacuum settings, and what
+// the database has for indexes.
 type Server struct {
 	catalog.Server
 	Autovacuum       bool    `json:"autovacuum"`
 	AnalyzeScale     float64 `json:"analyze_scale"`
 	AnalyzeThreshold float64 `json:"analyze_threshold"`
+	// Extensions are those for indexes that the server has files for.
+	Extensions []Extension `json:"extensions"`
+	// Immutable names the functions outside pg_catalog of which every overload is immutable.
+	Immutable []string `json:"immutable"`
 }
 
 // Major is the server's major version.
@@ -56,8 +61,11 @@ type Member struct {
 	RecordedPages float64 `json:"recorded_pages"`
 	Pages         float64 `json:"pages"`
 	Bytes         float64 `json:"bytes"`
+	// AllVisible is the pages that an index-only scan need not visit, as of the last VACUUM or ANALYZE.
+	AllVisible float64 `json:"all_visible"`
 	// The cumulative counters; only Modified starts again with ANALYZE.
 	Live     float64   `json:"live"`
+	Dead     float64   `json:"dead"`
 	Modified float64   `json:"modified"`
 	Inserted float64   `json:"inserted"`
 	Updated  float64   `json:"updated"`
@@ -103,19 +111,6 @@ const (
 	CommonValues Kind = "mcv"
 	Combinations Kind = "ndistinct"
 )
-
-// Index is a valid index of a member.
-type Index struct {
-	Name string `json:"name"`
-	// Definition is its CREATE INDEX, and Tail the part of that from USING on.
-	Definition string `json:"definition"`
-	Tail       string `json:"tail"`
-	Method     string `json:"method"`
-	Unique     bool   `json:"unique"`
-	Primary    bool   `json:"primary"`
-	// Attached says that it is a partition of the parent's index.
-	Attached bool `json:"attached"`
-}
 
 // Indexed is a column that leads a B-tree, or an expression in any index.
 type Indexed struct {

@@ -7,13 +7,18 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 )
 
-// maxMembers bounds the partitions of a table that can be diagnosed.
-const maxMembers = 5000
+const (
+	// maxMembers bounds the partitions of a table that can be diagnosed.
+	maxMembers = 5000
+	// maxFunctions bounds Server.Immutable.
+	maxFunctions = 20000
+)
 
-// Reader reads each table once, so it serves one pass over the findings.
+// Reader reads each table once, so it serves one pass over the findings. An error may pass,
+// and is not kept.
 type Reader struct {
 	servers map[string]Server
-	tables  map[tableKey]reading
+	tables  map[tableKey]*Table
 }
 
 type tableKey struct {
@@ -21,14 +26,9 @@ type tableKey struct {
 	oid      uint32
 }
 
-type reading struct {
-	table *Table
-	err   error
-}
-
 // NewReader returns a Reader that has read nothing.
 func NewReader() *Reader {
-	return &Reader{servers: map[string]Server{}, tables: map[tableKey]reading{}}
+	return &Reader{servers: map[string]Server{}, tables: map[tableKey]*Table{}}
 }
 
 // Server describes the server as seen from a database.
@@ -38,7 +38,12 @@ func (r *Reader) Server(ctx context.Context, db *catalog.Database) (Server, erro
 	}
 	server, err := catalog.Query[Server](ctx, db, `SELECT json_build_object('autovacuum', current_setting('autovacuum')::bool,
 		'analyze_scale', current_setting('autovacuum_analyze_scale_factor')::float8,
-		'analyze_threshold', current_setting('autovacuum_analyze_threshold')::float8)`)
+		'analyze_threshold', current_setting('autovacuum_analyze_threshold')::float8,
+		'extensions', (SELECT json_agg(json_build_object('name', name, 'schema',
+				(SELECT nspname FROM pg_extension e JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = name)))
+			FROM pg_available_extensions() WHERE name = ANY ($1::name[])),
+		'immutable', ARRAY(SELECT proname FROM pg_proc WHERE oid >= 16384 GROUP BY proname HAVING bool_and(provolatile = 'i') LIMIT $2))`,
+		[]string{Trigrams, BtreeGIN}, maxFunctions)
 	if err != nil {
 		return server, err
 	}
@@ -51,12 +56,14 @@ func (r *Reader) Server(ctx context.Context, db *catalog.Database) (Server, erro
 // Table describes a stored table.
 func (r *Reader) Table(ctx context.Context, db *catalog.Database, table *catalog.Table) (*Table, error) {
 	key := tableKey{db.Name, table.OID}
-	read, ok := r.tables[key]
-	if !ok {
-		read.table, read.err = r.read(ctx, db, table)
+	if known, ok := r.tables[key]; ok {
+		return known, nil
+	}
+	read, err := r.read(ctx, db, table)
+	if err == nil {
 		r.tables[key] = read
 	}
-	return read.table, read.err
+	return read, err
 }
 
 func (r *Reader) read(ctx context.Context, db *catalog.Database, table *catalog.Table) (*Table, error) {
@@ -92,9 +99,9 @@ const membersBefore = `WITH RECURSIVE tree(oid, parent, depth) AS (
 SELECT json_agg(m ORDER BY depth, oid) FROM (SELECT t.depth, c.oid::int8 AS oid, t.parent::int8 AS parent, $1::oid::int8 AS root,
 	(SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AS schema, c.relname AS name, c.relkind AS kind,
 	CASE c.relkind WHEN 'p' THEN pg_get_partkeydef(c.oid) END AS key, pg_get_expr(c.relpartbound, c.oid) AS bound,
-	c.reltuples::float8 AS tuples, c.relpages AS recorded_pages, c.reloptions AS options,
+	c.reltuples::float8 AS tuples, c.relpages AS recorded_pages, c.relallvisible AS all_visible, c.reloptions AS options,
 	pg_relation_size(c.oid) / current_setting('block_size')::int AS pages, pg_table_size(c.oid) AS bytes,
-	pg_stat_get_live_tuples(c.oid) AS live, pg_stat_get_mod_since_analyze(c.oid) AS modified,
+	pg_stat_get_live_tuples(c.oid) AS live, pg_stat_get_dead_tuples(c.oid) AS dead, pg_stat_get_mod_since_analyze(c.oid) AS modified,
 	pg_stat_get_tuples_updated(c.oid) AS updated, pg_stat_get_tuples_hot_updated(c.oid) AS in_place,
 	pg_stat_get_tuples_deleted(c.oid) AS deleted, pg_stat_get_tuples_inserted(c.oid) AS inserted,
 	greatest(pg_stat_get_last_vacuum_time(c.oid), pg_stat_get_last_autovacuum_time(c.oid)) AS vacuumed,
@@ -120,6 +127,16 @@ const membersAfter = `,
 		FROM pg_constraint WHERE conrelid = c.oid AND contype = 'f' AND cardinality(conkey) = 1) AS foreign,
 	(SELECT json_agg(json_build_object('name', x.relname, 'definition', definition, 'unique', i.indisunique, 'primary', i.indisprimary,
 			'attached', x.relispartition, 'method', (SELECT amname FROM pg_am WHERE oid = x.relam),
+			'predicate', pg_get_expr(i.indpred, c.oid), 'bytes', pg_relation_size(x.oid),
+			'needed', i.indisreplident OR i.indisclustered OR EXISTS (SELECT FROM pg_constraint WHERE conindid = x.oid),
+			'include', ARRAY(SELECT attname FROM generate_series(i.indnkeyatts, i.indnatts - 1) k
+				JOIN pg_attribute ON attrelid = c.oid AND attnum = i.indkey[k] ORDER BY k),
+			'keys', (SELECT json_agg(json_build_object('column', attname,
+					'expression', CASE i.indkey[k] WHEN 0 THEN pg_get_indexdef(x.oid, k + 1, false) END,
+					'descending', i.indoption[k] & 1 <> 0, 'nulls_first', i.indoption[k] & 2 <> 0,
+					'class', (SELECT opcname FROM pg_opclass WHERE oid = i.indclass[k] AND NOT opcdefault),
+					'collation', (SELECT collname FROM pg_collation WHERE oid = i.indcollation[k] AND oid <> coalesce(attcollation, 100))) ORDER BY k)
+				FROM generate_series(0, i.indnkeyatts - 1) k LEFT JOIN pg_attribute ON attrelid = c.oid AND attnum = i.indkey[k]),
 			'tail', substr(definition, length(format('CREATE %sINDEX %I ON %s%s ', CASE WHEN i.indisunique THEN 'UNIQUE ' END, x.relname,
 				CASE x.relkind WHEN 'I' THEN 'ONLY ' END, c.oid::regclass)) + 1)) ORDER BY x.oid)
 		FROM pg_index i JOIN pg_class x ON x.oid = i.indexrelid, pg_get_indexdef(x.oid) definition WHERE i.indrelid = c.oid AND i.indisvalid) AS indexes,
