@@ -27,7 +27,14 @@ type Server struct {
 	// Extensions are those for indexes that the server has files for.
 	Extensions []Extension `json:"extensions"`
 	// Immutable names the functions outside pg_catalog of which every overload is immutable.
-	Immutable []string `json:"immutable"`
+	Immutable    []string      `json:"immutable"`
+	RoleSettings []RoleSetting `json:"role_settings"`
+}
+
+// RoleSetting is what ALTER ROLE … IN DATABASE has set for a role in this database.
+type RoleSetting struct {
+	Role    string  `json:"role"`
+	Options Options `json:"options"`
 }
 
 // Major is the server's major version.
@@ -77,7 +84,9 @@ type Member struct {
 	Options Options `json:"options"`
 	// Described are the columns that have statistics of this member's own rows. Where row-level
 	// security hides pg_stats, all are taken to have some once the rows have been counted.
-	Described []string    `json:"described"`
+	Described []string `json:"described"`
+	// Unbounded are the columns whose type allows a value too long for a B-tree.
+	Unbounded []string    `json:"unbounded"`
 	Settings  []Setting   `json:"settings"`
 	Extended  []Extended  `json:"extended"`
 	Indexed   []Indexed   `json:"indexed"`

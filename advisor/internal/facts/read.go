@@ -42,6 +42,8 @@ func (r *Reader) Server(ctx context.Context, db *catalog.Database) (Server, erro
 		'extensions', (SELECT json_agg(json_build_object('name', name, 'schema',
 				(SELECT nspname FROM pg_extension e JOIN pg_namespace n ON n.oid = extnamespace WHERE extname = name)))
 			FROM pg_available_extensions() WHERE name = ANY ($1::name[])),
+		'role_settings', (SELECT json_agg(json_build_object('role', pg_get_userbyid(setrole), 'options', setconfig)) FROM pg_db_role_setting
+			WHERE setrole <> 0 AND setdatabase = (SELECT oid FROM pg_database WHERE datname = current_database())),
 		'immutable', ARRAY(SELECT proname FROM pg_proc WHERE oid >= 16384 GROUP BY proname HAVING bool_and(provolatile = 'i') LIMIT $2))`,
 		[]string{Trigrams, BtreeGIN}, maxFunctions)
 	if err != nil {
@@ -109,6 +111,8 @@ SELECT json_agg(m ORDER BY depth, oid) FROM (SELECT t.depth, c.oid::int8 AS oid,
 	CASE WHEN row_security_active(c.oid) AND c.reltuples > 0 THEN ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0)
 		ELSE ARRAY(SELECT attname FROM pg_stats WHERE tablename = c.relname AND NOT inherited
 			AND schemaname = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace)) END AS described,
+	ARRAY(SELECT attname FROM pg_attribute JOIN pg_type y ON y.oid = atttypid WHERE attrelid = c.oid AND attnum > 0 AND attlen = -1 AND NOT attisdropped
+		AND typcategory NOT IN ('N', 'I', 'R') AND NOT (typcategory = 'S' AND greatest(atttypmod, typtypmod) BETWEEN 0 AND 670)) AS unbounded,
 	(SELECT json_agg(json_build_object('column', attname, 'target', coalesce(attstattarget, -1), 'options', attoptions) ORDER BY attnum)
 		FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND (attstattarget >= 0 OR attoptions IS NOT NULL)) AS settings,
 	(SELECT json_agg(json_build_object('schema', (SELECT nspname FROM pg_namespace WHERE oid = x.stxnamespace), 'name', x.stxname,

@@ -16,11 +16,13 @@ func TestMain(m *testing.M) { pgtest.Main(m) }
 func TestIndexesAreReadAfterAPassingError(t *testing.T) {
 	site := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()),
 		`SET synchronous_commit = on`, `CREATE SCHEMA extras; CREATE EXTENSION pg_trgm SCHEMA extras`,
-		`CREATE TABLE notes (id int PRIMARY KEY, "Owner" int, title text)`,
+		`CREATE TABLE notes (id int PRIMARY KEY, "Owner" int, title text, code varchar(10))`,
 		`CREATE INDEX ON notes ("Owner" DESC NULLS LAST, lower(title) text_pattern_ops, title COLLATE "C") INCLUDE (id) WHERE id > 0`,
 		`INSERT INTO notes SELECT n, n, 'x' FROM generate_series(1, 1000) n`, `VACUUM notes`,
 		`CREATE FUNCTION steady(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT 1'`,
 		`CREATE FUNCTION fickle(int) RETURNS int LANGUAGE sql AS 'SELECT 1'`)
+	role := site.NewRole()
+	site.Conn.Run("ALTER ROLE " + role.Name + " IN DATABASE " + site.Name + " SET jit = off")
 	opts := catalog.DefaultOptions(site.URLAs(site.NewObserver(), site.Server.Addr()))
 	opts.Timeout = time.Minute
 	cluster, err := catalog.Open(opts)
@@ -49,12 +51,15 @@ func TestIndexesAreReadAfterAPassingError(t *testing.T) {
 	if !reflect.DeepEqual(other.Keys, keys) || !slices.Equal(other.Include, []string{"id"}) || other.Predicate != "(id > 0)" || other.Bytes == 0 {
 		t.Errorf("got %+v", other)
 	}
-	if !primary.Needed || other.Needed || member.AllVisible == 0 {
+	if !primary.Needed || other.Needed || member.AllVisible == 0 || !slices.Equal(member.Unbounded, []string{"title"}) {
 		t.Errorf("got %+v", member)
 	}
 	trigrams, _ := table.Server.Extension(Trigrams)
 	if absent, available := table.Server.Extension(BtreeGIN); trigrams.Schema != "extras" || !available || absent.Schema != "" {
 		t.Errorf("got %+v", table.Server.Extensions)
+	}
+	if set := table.Server.RoleSettings; len(set) != 1 || set[0].Role != role.Name || !set[0].Options.Off("jit") {
+		t.Errorf("got %+v", set)
 	}
 	if names := table.Server.Immutable; !slices.Contains(names, "steady") || slices.Contains(names, "fickle") {
 		t.Errorf("got %v", names)
