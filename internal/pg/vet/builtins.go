@@ -28,14 +28,6 @@ func words(text string) map[string]bool {
 	return set
 }
 
-// stableExtensions are those whose stable C functions are known to run no SQL. Others' may:
-// crosstab, of tablefunc, is stable and runs the query that it is given.
-var stableExtensions = words("btree_gin btree_gist citext cube fuzzystrmatch hstore intarray isn ltree pg_trgm pgcrypto unaccent vector")
-
-// citextWrappers are the SQL functions of citext, each of which calls the built-in function
-// of its name. Refusing them would refuse those names wherever citext is installed.
-var citextWrappers = words("regexp_match regexp_matches regexp_replace regexp_split_to_array regexp_split_to_table replace split_part strpos translate")
-
 // These are what WriteStatistics and ValidateInput may call besides.
 var (
 	statisticsWriters = words("pg_restore_attribute_stats pg_restore_relation_stats pg_clear_attribute_stats")

@@ -53,9 +53,10 @@ func Check(ctx context.Context, conn Connection, statements []Statement) ([]Clea
 		if inspections[i].err == nil {
 			inspections[i].ask(first)
 			g.roles = append(g.roles, s.client.Role)
+			g.schemas = append(g.schemas, s.client.schemas()...)
 		}
 	}
-	g.roles = distinct(g.roles)
+	g.roles, g.schemas = distinct(g.roles), distinct(g.schemas)
 	if err := g.load(ctx, first); err != nil {
 		return refuseAll(statements, err)
 	}
@@ -115,6 +116,9 @@ func (in *inspection) ask(r *request) {
 }
 
 func (in *inspection) clear() Cleared {
+	if in.err == nil {
+		in.err = in.inspectInlined()
+	}
 	if in.err == nil {
 		in.err = in.follow(in.writes...)
 	}

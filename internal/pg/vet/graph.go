@@ -36,7 +36,8 @@ type qualified struct {
 type graph struct {
 	catalog Catalog
 	major   int
-	roles   []string
+	// roles and schemas are those of all the clients.
+	roles, schemas []string
 	// objects has nil for one that was asked for and is gone.
 	objects map[reference]*object
 	named   map[qualified][]*object
@@ -109,7 +110,7 @@ func (g *graph) load(ctx context.Context, r *request) error {
 				o.link(c)
 				g.objects[reference{c, o.OID}] = o
 				key := qualified{c, parser.Name{Schema: o.Schema, Name: o.Name}}
-				if r.names[c][key.name] {
+				if r.names[c][key.name] && !slices.ContainsFunc(g.named[key], func(known *object) bool { return known.OID == o.OID }) {
 					g.named[key] = append(g.named[key], o)
 				}
 				references = append(references, o.references...)
@@ -139,7 +140,7 @@ func (g *graph) lookups(r *request) (asked []class, lookups []Lookup) {
 		case relationClass:
 			arrays = append(arrays, names, schemas, g.roles)
 		case functionClass:
-			arrays = append(arrays, distinct(names), distinct(schemas), distinct(unlisted))
+			arrays = append(arrays, distinct(names), distinct(schemas), distinct(unlisted), g.schemas)
 		case operatorClass, typeClass:
 			arrays = append(arrays, distinct(names), distinct(schemas))
 		}

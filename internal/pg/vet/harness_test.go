@@ -7,6 +7,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
 	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
@@ -30,7 +31,12 @@ type world struct {
 
 func newWorld(t *testing.T, setup ...string) *world {
 	t.Helper()
-	db := pgtest.NewDatabase(t, pgtest.Shared(t, pgtest.ChosenMajor()))
+	return worldOn(t, pgtest.Shared(t, pgtest.ChosenMajor()), setup...)
+}
+
+func worldOn(t *testing.T, server *pgserver.Server, setup ...string) *world {
+	t.Helper()
+	db := pgtest.NewDatabase(t, server)
 	w := &world{t: t, db: db, owner: db.NewRole(), observer: db.NewObserver(), spy: db.NewRole()}
 	db.Conn.Run("ALTER DATABASE "+db.Name+" OWNER TO "+w.owner.Name, "ALTER SCHEMA public OWNER TO "+w.owner.Name)
 	w.app = w.connect(w.owner)

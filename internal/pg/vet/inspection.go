@@ -28,6 +28,8 @@ type inspection struct {
 	onPath error
 	// writes and constraints are followed after a second reading of the catalog.
 	writes, constraints []reference
+	// inlined has the bodies that the planner parses for indexes, with their functions' names.
+	inlined map[*inspection]string
 }
 
 // typeNames has a table's row type for the types of its columns.
@@ -61,6 +63,15 @@ func (in *inspection) unnamed() []reference {
 
 // inspect returns the reason for a refusal, and requests what is left to follow.
 func (in *inspection) inspect(more *request) error {
+	if err := in.inspectNames(); err != nil || in.own {
+		return err
+	}
+	in.planSecondReading()
+	in.graph.want(more, slices.Concat(in.writes, in.constraints)...)
+	return in.askInlined(more)
+}
+
+func (in *inspection) inspectNames() error {
 	in.safe = map[reference]bool{}
 	in.needsPath = in.text.searches
 	if in.text.identity && !in.own {
@@ -71,25 +82,25 @@ func (in *inspection) inspect(more *request) error {
 			return err
 		}
 	}
-	if in.client.schemas()[0] != systemSchema && in.onPath != nil {
-		return in.onPath // it shadows the built-in one
-	}
-	if in.onPath != nil && (in.needsPath || in.own) {
+	return in.refusalOnPath()
+}
+
+func (in *inspection) refusalOnPath() error {
+	shadowsBuiltins := in.client.schemas()[0] != systemSchema
+	if shadowsBuiltins || in.needsPath || in.own {
 		return in.onPath
 	}
-	if !in.own {
-		in.planSecondReading()
-	}
-	in.graph.want(more, slices.Concat(in.writes, in.constraints)...)
 	return nil
 }
 
 // planSecondReading notes the writes, and the constraints if inheritance relies on them.
 func (in *inspection) planSecondReading() {
 	if in.effect != Plans {
-		for _, name := range in.text.written {
-			for _, relation := range in.graph.find(relationClass, name, in.relationSchemas()) {
-				in.writes = append(in.writes, reference{writeClass, relation.OID})
+		for c, names := range map[class][]parser.Name{writeClass: in.text.written, keysClass: in.text.targets} {
+			for _, name := range names {
+				for _, relation := range in.graph.find(relationClass, name, in.relationSchemas()) {
+					in.writes = append(in.writes, reference{c, relation.OID})
+				}
 			}
 		}
 	}
@@ -139,7 +150,7 @@ func (in *inspection) judge(c class, o *object) error {
 		return fmt.Errorf("%w: %s", ErrVolatile, o.Name)
 	case builtin && (safeBuiltins[o.Name] || in.permits(o.Name)):
 		return nil
-	case in.own && c == functionClass && o.Volatility == "v" && (in.effect != Plans || in.evaluates):
+	case c == functionClass && (in.own || o.refusal == nil) && o.hasEffects() && (in.effect != Plans || in.evaluates):
 		return fmt.Errorf("%w: %s", ErrVolatile, o.Name)
 	case in.own:
 		return nil

@@ -2,7 +2,6 @@ package vet
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 )
 
@@ -13,11 +12,15 @@ const (
 	// relationClass is a relation as it is planned and read.
 	relationClass class = iota
 	functionClass
+	// uncalledClass is a function that an index applies to a column. Reading the table never calls it.
+	uncalledClass
 	operatorClass
 	typeClass
 	opclassClass
 	// constraintsClass is a relation's CHECK constraints, which constraint exclusion evaluates.
 	constraintsClass
+	// keysClass is the expressions of a relation's indexes and statistics, as a change to it evaluates them.
+	keysClass
 	// writeClass is all else that writing to a relation runs.
 	writeClass
 	// castsClass has one object, allCasts: the casts that were added between built-in types.
@@ -41,7 +44,9 @@ type object struct {
 	Kind string `json:"kind"`
 
 	// These are what it leads to. Trees are values of pg_node_tree.
-	Trees     string   `json:"trees"`
+	Trees string `json:"trees"`
+	// Keys are the trees of a relation's index and statistics expressions.
+	Keys      string   `json:"keys"`
 	Relations []uint32 `json:"relations"`
 	Functions []uint32 `json:"functions"`
 	Operators []uint32 `json:"operators"`
@@ -68,16 +73,6 @@ type relationFacts struct {
 	OwnPolicies []uint32            `json:"own_policies"`
 }
 
-type functionFacts struct {
-	Language   string `json:"language"`
-	Volatility string `json:"volatility"`
-	Extension  string `json:"extension"`
-	// Superuser says that a superuser owns it, so that no other role can replace it.
-	Superuser bool `json:"superuser"`
-	// Unary says that SQL can call it with one argument, as x.f does.
-	Unary bool `json:"unary"`
-}
-
 func (o *object) refuse(err error) {
 	if o.refusal == nil {
 		o.refusal = err
@@ -97,14 +92,18 @@ func (o *object) refer(c class, oids ...uint32) {
 
 // link fills in the references of an object that was just read.
 func (o *object) link(c class) {
-	o.readTrees(o.Trees)
+	o.readTrees(o.Trees, functionClass)
+	o.readTrees(o.Keys, uncalledClass)
 	o.refer(relationClass, o.Relations...)
 	o.refer(functionClass, o.Functions...)
 	o.refer(operatorClass, o.Operators...)
 	o.refer(typeClass, o.Types...)
 	o.refer(opclassClass, o.Opclasses...)
 	switch c {
+	case keysClass:
+		o.refer(keysClass, o.Relations...)
 	case writeClass:
+		o.refer(keysClass, o.OID)
 		o.refer(constraintsClass, o.OID)
 		o.refer(writeClass, o.Relations...)
 	case functionClass:
@@ -112,29 +111,4 @@ func (o *object) link(c class) {
 	}
 	slices.SortFunc(o.references, func(a, b reference) int { return cmp.Or(cmp.Compare(a.class, b.class), cmp.Compare(a.oid, b.oid)) })
 	o.references = slices.Compact(o.references)
-}
-
-// functionRefusal is nil for a function that is known to be safe. Only a superuser can
-// write one in C or name an internal one.
-func (o *object) functionRefusal() error {
-	var safe bool
-	switch {
-	case o.OID < firstUserOID && safeBuiltins[o.Name]:
-		safe = true
-	case o.OID < firstUserOID:
-		return refuseBuiltin(o.Name)
-	case o.Kind == "a":
-		safe = true // its support functions decide
-	case o.Language == "internal":
-		// The server makes such constructors for any role's range type.
-		safe = o.Volatility == "i"
-	case o.Language == "c" && o.Extension != "":
-		safe = o.Volatility == "i" || (o.Volatility == "s" && stableExtensions[o.Extension])
-	case o.Language == "sql":
-		safe = o.Extension == "citext" && o.Superuser && citextWrappers[o.Name]
-	}
-	if !safe {
-		return fmt.Errorf("%w: function %s", ErrClientCode, o.Name)
-	}
-	return nil
 }

@@ -44,6 +44,16 @@ var routes = []struct {
 	{"policy", 0, `CREATE TABLE policed (id int); ALTER TABLE policed ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
 		CREATE POLICY p ON policed USING (id = tattle(1))`, `policed`},
 	{"index", 0, `CREATE TABLE indexed (id int); CREATE INDEX ON indexed (id) WHERE id > tattle(1)`, `indexed`},
+	{"index on an argument that folds", 0, `CREATE TABLE folded (id int); CREATE INDEX ON folded (tattle(coalesce(1, id)))`, `folded`},
+	{"index on an argument that folds into NULL", 0, `CREATE TABLE nulled (id int); CREATE INDEX ON nulled (tattle(id + NULL))`, `nulled`},
+	{"index on a function that is inlined", 0, `CREATE FUNCTION shifted(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT $1 + public.tattle(1)';
+		CREATE TABLE inlining (id int); CREATE INDEX ON inlining (shifted(id))`, `inlining`},
+	{"index on a parsed body that is inlined", 14, `CREATE FUNCTION returned(int) RETURNS int IMMUTABLE RETURN $1 + public.tattle(1);
+		CREATE TABLE atomically (id int); CREATE INDEX ON atomically (returned(id))`, `atomically`},
+	{"index on an inlined function that drops its argument", 0, `CREATE FUNCTION one(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT 1';
+		CREATE TABLE dropping (id int); CREATE INDEX ON dropping (tattle(one(id)))`, `dropping`},
+	{"index on a function with a default argument", 0, `CREATE FUNCTION padded(int, int = tattle(1)) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END';
+		CREATE TABLE defaulted (id int); CREATE INDEX ON defaulted (padded(id))`, `defaulted`},
 	{"key of a partition's parent", 0, `CREATE TABLE top (a int, b int) PARTITION BY RANGE ((a + tattle(1)));
 		CREATE TABLE middle PARTITION OF top FOR VALUES FROM (0) TO (9) PARTITION BY LIST (b); CREATE TABLE leaf PARTITION OF middle DEFAULT`, `middle WHERE b = 1`},
 	{"statistics", 14, `CREATE TABLE counted (id int); CREATE STATISTICS s ON (id + tattle(1)) FROM counted`, `counted`},
@@ -115,6 +125,38 @@ func TestWhatCannotRunDoesNotCostThePlan(t *testing.T) {
 	w.client.Schemas = []string{"public", "pg_catalog"}
 	if err := w.explain("SELECT int8pl_inet(1, '10.0.0.1') FROM plain"); err != nil {
 		t.Error(err)
+	}
+	w.wantNoRun()
+}
+
+func TestAnIndexOnAClientsFunctionCostsOnlyWhatCallsIt(t *testing.T) {
+	w := newWorld(t, `CREATE EXTENSION unaccent; CREATE FUNCTION f_unaccent(text) RETURNS text IMMUTABLE LANGUAGE sql AS $$SELECT public.unaccent('public.unaccent', $1)$$;
+		CREATE FUNCTION bare(name text) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT lower(unaccent(name))' SET search_path = public;
+		CREATE TABLE people AS SELECT i AS id, ('name ' || i)::varchar AS name FROM generate_series(1, 20) i;
+		CREATE INDEX ON people (f_unaccent(lower(name))); CREATE INDEX ON people (upper(bare(name))); CREATE INDEX ON people (id, tattle(id + 1)); ANALYZE people`)
+	indexed := w.client.With(vet.Setting{Name: "enable_seqscan", Value: "off"})
+	for sql, want := range map[string]error{
+		"SELECT * FROM people WHERE id = 7":               nil,
+		"SELECT min(id) FROM people WHERE name LIKE 'n%'": nil,
+		"SELECT * FROM people WHERE tattle(id + 1) = 7":   vet.ErrClientCode,
+	} {
+		if err := w.do(w.guarded, vet.Explain(indexed, sql, vet.ExplainOptions{Analyze: true})).Err; !errors.Is(err, want) {
+			t.Errorf("%s: got %v, want %v", sql, err, want)
+		}
+	}
+	session, err := w.guarded.Session(t.Context(), catalog.SessionOptions{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer session.Close()
+	if _, err := session.Apply(t.Context(), vet.Change(vet.Client{}, "CREATE TABLE pg_temp.bare AS TABLE public.people"),
+		vet.Change(vet.Client{}, "CREATE TABLE pg_temp.c (LIKE public.people INCLUDING ALL)")); err != nil {
+		t.Fatal(err)
+	}
+	for _, sql := range []string{"INSERT INTO pg_temp.c TABLE public.people", "ANALYZE pg_temp.c"} {
+		if err := w.do(session, vet.Change(vet.Client{}, sql)).Err; !errors.Is(err, vet.ErrClientCode) {
+			t.Errorf("%s: got %v", sql, err)
+		}
 	}
 	w.wantNoRun()
 }

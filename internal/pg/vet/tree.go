@@ -23,25 +23,69 @@ var (
 	operatorFields = words("cycle_mark_neop eqop opno opnos sortop")
 )
 
+// treeNode is a node whose end has not been read yet.
+type treeNode struct {
+	kind string
+	// function is what it calls, if anything.
+	function uint32
+	null     bool
+	// varies says that an argument is sure to depend on the row, and unsure that one may fold into NULL.
+	varies, unsure bool
+}
+
+// dependsOnRow reports a node that no simplification can make a constant. Most kinds are
+// not: coalesce(1, x) folds, and so does a strict function of x and NULL.
+func (n treeNode) dependsOnRow() bool {
+	switch n.kind {
+	case "VAR":
+		return true
+	case "RELABELTYPE", "COERCEVIAIO", "COLLATE", "COLLATEEXPR", "FUNCEXPR", "OPEXPR":
+		return n.varies && !n.unsure && n.function < firstUserOID
+	}
+	return false
+}
+
 // readTrees adds to an object all that some pg_node_tree values refer to. pg_depend would
-// not do: it has no rows for built-in functions.
-func (o *object) readTrees(trees string) {
-	var node, field string
+// not do: it has no rows for built-in functions. A user's function with an argument that
+// depends on the row is of the class ofRow: the planner calls only those whose arguments
+// are all constant (evaluate_function in the server's clauses.c).
+func (o *object) readTrees(trees string, ofRow class) {
+	open := []treeNode{{}}
+	var field string
 	for token := range treeTokens(trees) {
-		switch token[0] {
-		case '{':
-			node, field = token[1:], ""
-			if !treeNodes[node] {
-				o.refuse(fmt.Errorf("%w: the definition of %s has a %s, which is not known to be safe", ErrClientCode, o.Name, node))
+		node := &open[len(open)-1]
+		n, err := strconv.ParseUint(token, 10, 32)
+		switch {
+		case token[0] == '{':
+			open, field = append(open, treeNode{kind: token[1:]}), ""
+			if !treeNodes[token[1:]] {
+				o.refuse(fmt.Errorf("%w: the definition of %s has a %s, which is not known to be safe", ErrClientCode, o.Name, token[1:]))
 			}
-		case ':':
+		case token == "}" && len(open) > 1:
+			open = open[:len(open)-1]
+			o.endNode(*node, &open[len(open)-1], ofRow)
+		case token[0] == ':':
 			field = token[1:]
+		case field == "constisnull":
+			node.null = token == "true"
+		case err != nil || n == 0:
+		case (node.kind == "FUNCEXPR" && field == "funcid") || (node.kind == "OPEXPR" && field == "opfuncid"):
+			node.function = uint32(n)
 		default:
-			if n, err := strconv.ParseUint(token, 10, 32); err == nil && n > 0 {
-				o.readField(node, field, uint32(n))
-			}
+			o.readField(node.kind, field, uint32(n))
 		}
 	}
+}
+
+func (o *object) endNode(node treeNode, parent *treeNode, ofRow class) {
+	if node.varies && node.function >= firstUserOID {
+		o.refer(ofRow, node.function)
+	} else {
+		o.refer(functionClass, node.function)
+	}
+	varies := node.dependsOnRow()
+	parent.varies = parent.varies || varies
+	parent.unsure = parent.unsure || (!varies && (node.kind != "CONST" || node.null))
 }
 
 func (o *object) readField(node, field string, n uint32) {
@@ -66,7 +110,7 @@ func isTypeField(field string) bool {
 }
 
 // treeTokens splits a tree as pg_strtok does, but leaves "{" on the name of its node and
-// drops the other brackets. A backslash protects the next character of a name.
+// drops round brackets. A backslash protects the next character of a name.
 func treeTokens(tree string) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		start := 0
@@ -76,6 +120,9 @@ func treeTokens(tree string) iter.Seq[string] {
 				i++
 			case i == len(tree) || strings.IndexByte(" \n\t(){}", tree[i]) >= 0:
 				if i > start && !yield(tree[start:i]) {
+					return
+				}
+				if i < len(tree) && tree[i] == '}' && !yield("}") {
 					return
 				}
 				start = i + 1
