@@ -180,7 +180,7 @@ func (d *database) catalog(ctx context.Context, conn *pgconn.PgConn, id model.Ta
 		if c.Kind() != model.Categorical {
 			stats.Bounds = parse(row.Bounds)
 		}
-		table.Columns = append(table.Columns, model.Column{Name: c.Name, Kind: c.Kind(), Unique: i == 0, NotNull: i == 0, Stats: stats})
+		table.Columns = append(table.Columns, model.Column{Name: c.Name, Kind: c.Kind(), Type: c.TypeOID(), Unique: i == 0, NotNull: i == 0, Stats: stats})
 	}
 	return table, err
 }

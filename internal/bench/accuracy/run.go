@@ -140,7 +140,7 @@ type ownModel struct {
 const pace = 10 * time.Millisecond
 
 func newOwnModel(rec *recording, opts model.Options) *ownModel {
-	m := &ownModel{Model: model.New(opts), now: time.Unix(1.7e9, 0)}
+	m := &ownModel{Model: model.New(opts), now: time.Date(2025, 6, 1, 0, 0, 0, 0, time.UTC)}
 	for _, table := range rec.Before.Tables {
 		m.SetTable(table)
 	}

@@ -3,6 +3,8 @@ package model
 import (
 	"cmp"
 
+	"github.com/jackc/pgx/v5/pgtype"
+
 	"github.com/pgfeedback/pgfeedback/internal/learn/model/density"
 	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
 )
@@ -70,12 +72,29 @@ func (m *Model) observations(c *column, exclude func(constants uint64) bool) []d
 	return observations
 }
 
+// present is the time of the latest feedback, on the axis of a column of dates or timestamps.
+// It is a day ahead, which covers every time zone, and the rest of a date's own day.
+func (c *column) present() float64 {
+	const dayMS = 24 * 60 * 60 * 1000
+	var latest int64
+	for _, s := range c.unit.samples {
+		latest = max(latest, s.at)
+	}
+	switch c.Type {
+	case pgtype.DateOID:
+		return float64(latest/dayMS + 2)
+	case pgtype.TimestampOID, pgtype.TimestamptzOID:
+		return 1000 * float64(latest+dayMS)
+	}
+	return density.Timeless
+}
+
 func (m *Model) compaction() density.Compaction {
 	return density.Compaction{Kind: cmp.Or(kinds.Kind(m.opts.Kind), kinds.Default), Budget: m.opts.Budget}
 }
 
 func (m *Model) fitColumn(c *column) {
-	c.fitted = density.Fit(c.priorDistribution(), m.observations(c, nil), m.compaction())
+	c.fitted = density.Fit(c.priorDistribution(), m.observations(c, nil), c.present(), m.compaction())
 	c.unit.backlog = backlog{}
 	m.weighFit(c.unit, c.fitted.Bytes())
 }

@@ -1,5 +1,20 @@
 // Package model learns one database's row counts from feedback and catalog
-// statistics. It does no I/O. docs/learning.md explains the method.
+// statistics. It does no I/O.
+//
+//   - A column starts as pg_stats has it. Observed bounds cut it into cells, whose rows are fitted
+//     on the log scale and compacted into a synopsis (package density).
+//   - Several columns start from the product of their fractions. Each filter is then an interval
+//     of a normal variable, with correlations fitted to the counts (a Gaussian copula). What that
+//     leaves is interpolated from similar queries by a Gaussian process (package regress), and
+//     the result is kept between the counts of narrower and wider queries.
+//   - A join starts from both sides' frequent values, matched one by one, and their numbers of
+//     distinct values. A few rows often own most of a join, so it learns a curve for each filtered
+//     column that says how much of the joined rows a bound cuts off. Curves and correlations are
+//     fitted over all join graphs at once (terms.go).
+//   - Groups start from the distinct values of a random choice of as many rows, and learn how far
+//     the filters cluster them.
+//   - An empty result is traced to conditions that exclude each other (void.go).
+//   - The model answers only where its scores have beaten the planner's (score.go).
 //
 // Feedback is kept in units: a window of samples for each column, column set,
 // join graph, grouping and opaque statement. Every fit is a function of those

@@ -24,6 +24,9 @@ type Picture struct {
 	Kind Kind
 	// Learned is what the model believes, and Prior what pg_stats says.
 	Learned, Prior Distribution
+	// Statistics or counts put rows from ShownLow to ShownHigh, either of which may be infinite.
+	// Of the Learned rows outside, only the number is known: how far they reach is a guess.
+	ShownLow, ShownHigh float64 `json:"-"`
 	// Observed are the latest observations on this column alone, oldest first.
 	Observed []Observed
 }
@@ -88,6 +91,7 @@ func (m *Model) Picture(id TableID, column string) (Picture, bool) {
 	m.refreshColumn(c, m.whenStale())
 	value, rows := c.decoder(), c.table.size.rows()
 	picture := Picture{Kind: c.Kind, Learned: draw(c.distribution(), rows, value), Prior: draw(c.priorDistribution(), rows, value)}
+	picture.ShownLow, picture.ShownHigh = c.distribution().Shown()
 	if c.unit == nil {
 		return picture, true
 	}

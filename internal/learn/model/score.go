@@ -8,6 +8,10 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/learn/model/solve"
 )
 
+// The model answers once its lead over the planner is more than chance explains. Scores are
+// kept for each unit. A new column set or join graph borrows those of its column pairs, joins
+// and columns, but only where the model and the planner disagree, and feedback is the reason.
+
 // memory is about how many of the latest executions a score reflects.
 const memory = 64
 

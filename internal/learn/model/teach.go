@@ -34,7 +34,7 @@ func (m *Model) Teach(id TableID, column string, common, buckets int, exclude ma
 	// The planner's form is the summary here, so a small budget must not come first.
 	compaction := m.compaction()
 	compaction.Budget = max(compaction.Budget, 4096)
-	fitted := density.Fit(c.priorDistribution(), c.keepingNulls(observations), compaction)
+	fitted := density.Fit(c.priorDistribution(), c.keepingNulls(observations), c.present(), compaction)
 	learned := fitted.Stats(common, buckets, observations)
 	taught := LearnedStats{
 		Stats: Stats{NullFraction: learned.Nulls, Distinct: learned.Distinct, Frequencies: learned.Frequencies},

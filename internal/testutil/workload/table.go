@@ -13,6 +13,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgtype"
+
 	"github.com/pgfeedback/pgfeedback/internal/learn/model"
 )
 
@@ -136,9 +138,17 @@ func (db Database) Analyze(id model.TableID) model.Table {
 	sample := rand.New(rand.NewPCG(uint64(id), 0)).Perm(t.Rows())[:min(t.Rows(), sampleRows)]
 	catalog := model.Table{ID: id, PlannerRows: rows, LiveRows: rows, Analyzed: time.Unix(int64(t.Rows()), 0)}
 	for i, c := range t.Columns {
-		catalog.Columns = append(catalog.Columns, model.Column{Name: c.Name, Kind: c.Kind(), Unique: i == 0, Stats: c.analyze(sample)})
+		catalog.Columns = append(catalog.Columns, model.Column{Name: c.Name, Kind: c.Kind(), Type: c.TypeOID(), Unique: i == 0, Stats: c.analyze(sample)})
 	}
 	return catalog
+}
+
+// TypeOID is PostgreSQL's for a timestamp, the only type that the model treats apart from its Kind, and else 0.
+func (c *Column) TypeOID() uint32 {
+	if c.Type == Timestamp {
+		return pgtype.TimestampOID
+	}
+	return 0
 }
 
 func (c *Column) analyze(sample []int) *model.Stats {

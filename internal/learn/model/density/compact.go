@@ -27,7 +27,7 @@ func (f *fit) compact(into Compaction) *Distribution {
 	p := f.prior
 	d := &Distribution{
 		scale: p.scale, rows: p.rows, nulls: f.fraction[len(f.fraction)-1], heavyBelow: []float64{0},
-		spacing: p.spacing, low: p.low, high: p.high, usual: p.usual, bias: 1,
+		spacing: p.spacing, low: p.low, high: p.high, usual: p.usual, bias: 1, shownLow: f.shownLow, shownHigh: f.shownHigh,
 	}
 	for i, c := range f.cells[:len(f.cells)-1] {
 		if c.single {
@@ -50,7 +50,7 @@ func (f *fit) compact(into Compaction) *Distribution {
 func (f *fit) curve(d *Distribution) (ticks, below []float64) {
 	last := len(f.cells) - 2
 	start, _ := d.squeeze(f.edges[1])
-	ticks, below = []float64{start - f.reach(0, 1), start}, []float64{0, f.fraction[0]}
+	ticks, below = []float64{start - f.reach(0, 1, f.edges[1]-f.floor), start}, []float64{0, f.fraction[0]}
 	for i := 1; i <= last; i++ {
 		if f.cells[i].single {
 			continue
@@ -58,7 +58,7 @@ func (f *fit) curve(d *Distribution) (ticks, below []float64) {
 		n := len(ticks) - 1
 		at, _ := d.squeeze(f.edges[i+1])
 		if i == last {
-			at = ticks[n] + f.reach(last, -1)
+			at = ticks[n] + f.reach(last, -1, f.ceiling-f.edges[last])
 		}
 		if at > ticks[n] {
 			ticks, below = append(ticks, at), append(below, below[n]+f.fraction[i])
@@ -67,22 +67,6 @@ func (f *fit) curve(d *Distribution) (ticks, below []float64) {
 		}
 	}
 	return ticks, below
-}
-
-// reach gives an endless outer cell the width that its rows would fill at the
-// density of the cells next to it.
-func (f *fit) reach(outer, inward int) float64 {
-	const neighbours = 4
-	last := len(f.cells) - 2
-	fraction, width := 0.0, 0.0
-	for i, n := outer+inward, 0; i > 0 && i < last && n < neighbours; i, n = i+inward, n+1 {
-		fraction, width = fraction+f.fraction[i], width+f.edges[i+1]-f.edges[i]
-	}
-	least := 1e-9 * max(math.Abs(f.edges[1]), math.Abs(f.edges[last]), 1)
-	if f.prior.scale == Whole {
-		least = max(least, 1)
-	}
-	return max(min(f.fraction[outer]*width/max(fraction, 1e-300), 4*(f.edges[last]-f.edges[1])), least)
 }
 
 // summarise replaces the exact curve by ticks and a synopsis.

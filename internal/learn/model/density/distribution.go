@@ -88,6 +88,8 @@ type Distribution struct {
 	// usual is the fraction of an average value that is not heavy, and bias the
 	// factor by which the values that were asked for differ from expectation.
 	usual, bias float64
+	// Outside shownLow and shownHigh, a fit has guessed where its rows lie.
+	shownLow, shownHigh float64
 }
 
 // Scale returns the column's scale.

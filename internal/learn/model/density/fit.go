@@ -57,8 +57,12 @@ const (
 // small ranges count as much as large ones.
 type fit struct {
 	*grid
-	counts []count
-	spans  []span
+	limits
+	ends
+	// following are the cells that follow the trend.
+	following span
+	counts    []count
+	spans     []span
 	// x holds each cell's trend, then each cell's own part.
 	x []float64
 	// A priori variances, and the precisions that reweighting makes of them.
@@ -78,12 +82,15 @@ type count struct {
 	residual, slope, precision float64
 }
 
-// Fit corrects prior by the observations, and compacts the result.
-func Fit(prior *Distribution, observations []Observation, into Compaction) *Distribution {
+// Fit corrects prior by the observations, and compacts the result. present is
+// the time of the latest on the column's own axis, or Timeless.
+func Fit(prior *Distribution, observations []Observation, present float64, into Compaction) *Distribution {
 	if len(observations) == 0 {
 		return prior
 	}
-	f := newFit(newGrid(prior, observations), observations)
+	limits := findLimits(prior, observations, present)
+	observations = limits.open(observations)
+	f := newFit(newGrid(prior, observations), limits, observations)
 	f.run()
 	for i := range f.counts {
 		if c := &f.counts[i]; c.exact() && (c.Filter.Point() || c.Filter.Op == IsNull) {
@@ -97,11 +104,12 @@ func Fit(prior *Distribution, observations []Observation, into Compaction) *Dist
 
 func (o *Observation) exact() bool { return !o.AtLeast && !o.Indirect && o.Doubt < exactDoubt }
 
-func newFit(g *grid, observations []Observation) *fit {
+func newFit(g *grid, limits limits, observations []Observation) *fit {
 	n := len(g.cells)
 	vector := func() []float64 { return make([]float64, n) }
 	f := &fit{
-		grid: g, x: make([]float64, 2*n), fraction: vector(), sums: make([]float64, n+1), marks: make([]float64, n+1),
+		grid: g, limits: limits, following: limits.cellsWithin(g),
+		x: make([]float64, 2*n), fraction: vector(), sums: make([]float64, n+1), marks: make([]float64, n+1),
 		stepVariance: vector(), ownVariance: vector(), stepPrecision: vector(), ownPrecision: vector(),
 		load: vector(), pivot: vector(), counts: make([]count, 0, len(observations)+1),
 	}
@@ -113,6 +121,7 @@ func newFit(g *grid, observations []Observation) *fit {
 	whole := &Observation{Filter: &Filter{Op: NotIn}, Rows: g.prior.rows, Size: g.prior.rows}
 	f.counts = append(f.counts, count{Observation: whole, spans: []span{{0, int32(n)}}})
 	f.cost()
+	f.ends = f.findEnds()
 	f.setVariances()
 	return f
 }
@@ -159,7 +168,7 @@ func (f *fit) varianceOfStep(i int, wander float64) float64 {
 		return tiedVariance
 	case i == len(f.cells)-1:
 		return unknownVariance
-	case to.outside != from.outside && f.prior.Ranged():
+	case f.sought(i) != f.sought(i-1) && f.prior.Ranged():
 		return freeVariance
 	}
 	// A step's length is the mean of its part of the cells and its part of the rows.
@@ -235,9 +244,9 @@ func (f *fit) indirectVariance(round int) float64 {
 	return leastIndirect + min(4*solve.Quantile(squares, 0.5), 1)
 }
 
-// follows is 1 for a cell that follows the trend, and 0 for NULL, which has no neighbours.
+// follows is 1 for a cell that follows the trend, and 0 for NULL, which has no neighbours, or past a limit.
 func (f *fit) follows(cell int) float64 {
-	if cell == len(f.cells)-1 {
+	if cell < int(f.following.from) || cell >= int(f.following.to) {
 		return 0
 	}
 	return 1

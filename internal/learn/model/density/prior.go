@@ -24,6 +24,7 @@ const defaultDistinct = 200
 // Prior is what stats say of a column in a table of the given size.
 func Prior(scale Scale, stats Stats, rows float64) *Distribution {
 	d := &Distribution{scale: scale, rows: max(rows, 1), nulls: solve.Clamp(stats.Nulls, 0, 1), bias: 1}
+	d.shownLow, d.shownHigh = math.Inf(-1), math.Inf(1)
 	heavy, rest, rarest := map[float64]float64{}, 1-d.nulls, 1.0
 	for i, v := range stats.Common[:min(len(stats.Common), len(stats.Frequencies))] {
 		fraction := solve.Clamp(stats.Frequencies[i], 0, rest)

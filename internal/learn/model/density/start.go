@@ -3,8 +3,6 @@ package density
 import (
 	"math"
 	"slices"
-
-	"github.com/pgfeedback/pgfeedback/internal/learn/model/solve"
 )
 
 // This file picks where the search starts. On the log scale a cell with next to
@@ -37,30 +35,13 @@ func (f *fit) start() {
 	}
 }
 
-// startOutside puts rows beyond an end of the histogram if a count finds more
-// than expected there, or if the ranges on the whole find fewer.
+// startOutside puts rows beyond the ends past which they are sought.
 func (f *fit) startOutside() {
 	if !f.prior.Ranged() {
 		return
 	}
-	below, above, excess, ranges := false, false, 0.0, 0.0
-	for _, c := range f.counts {
-		low, high := c.Filter.Low, c.Filter.High
-		switch values := c.Filter.Values; {
-		case c.Filter.Op == Range:
-			excess, ranges = excess+solve.Clamp(c.residual, -largestVote, largestVote), ranges+1
-		case c.Filter.Op == In && len(values) > 0:
-			low, high = values[0], f.prior.scale.After(values[len(values)-1])
-		default:
-			continue
-		}
-		if c.residual < -surplus {
-			below, above = below || low < f.knownLow, above || high > f.knownHigh
-		}
-	}
-	lacking := excess > lack*ranges
 	for i, c := range f.cells {
-		if c.outside && !c.single && (lacking || (below && f.edges[i] < f.knownLow) || (above && f.edges[i] >= f.knownHigh)) {
+		if !c.single && f.sought(i) {
 			f.x[i] = max(math.Log(f.prior.rows), 0)
 		}
 	}

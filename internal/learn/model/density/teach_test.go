@@ -114,7 +114,7 @@ func (tc taughtCase) p95(t *testing.T, seed uint64) (before, after float64) {
 		}
 	}
 	analyzed := column.analyze(r, tc.target)
-	taught := Fit(Prior(tc.scale, analyzed, rows), observations, Compaction{Kind: "spline-greedy-merge", Budget: 4096}).Stats(1000, 3200, observations)
+	taught := Fit(Prior(tc.scale, analyzed, rows), observations, Timeless, Compaction{Kind: "spline-greedy-merge", Budget: 4096}).Stats(1000, 3200, observations)
 	sum := taught.Nulls
 	for _, fraction := range taught.Frequencies {
 		sum += fraction

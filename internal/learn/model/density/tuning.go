@@ -7,7 +7,7 @@ const (
 	traceRows, leastRest = 0.1, 0.05
 	// A value dominates a range if it has this much more of it than of the column.
 	dominantExcess = 0.1
-	// Rows are sought beyond the histogram after a residual below -surplus, or a mean one above lack.
+	// A count is off at a residual of surplus, and the ranges on the whole at a mean one of lack.
 	surplus, lack, largestVote = 0.05, 0.1, 0.5
 	// spacingGoal is the part of n_distinct that a spacing must leave room for.
 	spacingGoal = 0.98
