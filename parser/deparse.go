@@ -161,7 +161,8 @@ func templateOf(sql string) Template {
 	}
 	in, copied := sqlscan.New(sql, sqlscan.Options{}), 0
 	for token := in.Next(); token.Kind != sqlscan.EOF; token = in.Next() {
-		if token.Kind != sqlscan.Param && !strings.HasPrefix(token.Text, markPrefix) {
+		constant, isConstant := markedConstant(token)
+		if token.Kind != sqlscan.Param && !isConstant && !strings.HasPrefix(token.Text, markPrefix) {
 			continue
 		}
 		text.WriteString(sql[copied:token.Start])
@@ -175,6 +176,9 @@ func templateOf(sql string) Template {
 		} else if token.Kind == sqlscan.Param {
 			flush()
 			parts = append(parts, paramPart(token.ParamNumber()))
+		} else if isConstant {
+			flush()
+			parts = append(parts, paramPart(constant))
 		}
 	}
 	text.WriteString(sql[copied:])

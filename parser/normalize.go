@@ -16,7 +16,8 @@ type Options struct {
 	// MergeLists makes one parameter of IN ($1, $2, …), so that its length makes no new
 	// shape. See Normalized.Origins.
 	MergeLists bool
-	// HideKeys treats JSON keys and subscripts as values, and not as structure.
+	// HideKeys treats as values the constants that otherwise count as structure, but could be
+	// data: JSON keys and paths, subscripts, time zones, DEFAULTs and the marks of CYCLE.
 	HideKeys bool
 }
 

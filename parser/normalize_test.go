@@ -73,6 +73,29 @@ func TestNormalize(t *testing.T) {
 	}
 }
 
+func TestHideKeysLeavesNoDataInTheTextAndLosesNone(t *testing.T) {
+	for _, sql := range []string{
+		"SELECT json_value(d, '$.secret' DEFAULT 'secret' ON EMPTY DEFAULT 4711 ON ERROR), a AT TIME ZONE 'secret', d->'secret', tags[4711] FROM t",
+		"WITH RECURSIVE r AS (TABLE t) CYCLE a SET c TO 'secret' DEFAULT 'secret too' USING p SELECT a SIMILAR TO 'secret' FROM r",
+		"WITH RECURSIVE r AS (TABLE t) CYCLE a SET c TO 4711 DEFAULT 47112 USING p SELECT a FROM r",
+		`SELECT * FROM t, json_table(d, '$[*] ? (@.a == "secret")' AS p PASSING 'secret' AS x, 4711 AS y COLUMNS (a numeric(9, 2) PATH '$.secret' DEFAULT 4711 ON EMPTY,
+			b bool EXISTS PATH '$.secret', NESTED '$.secret' COLUMNS (c text), NESTED PATH '$.secret2' COLUMNS (e text))) j`,
+		"SELECT * FROM t, xmltable(XMLNAMESPACES('secret' AS n), '/secret' PASSING '<secret/>' COLUMNS a text PATH 'secret' DEFAULT 'secret') x",
+	} {
+		normalized, err := Normalize(sql, Options{HideKeys: true})
+		if err != nil || strings.Contains(normalized.Text, "secret") || strings.Contains(normalized.Text, "4711") {
+			t.Errorf("got %s, %v", normalized.Text, err)
+		}
+		hidden, err := Parse(normalized.Text)
+		shown, b, shownErr := parseWithValues(sql)
+		if err != nil || shownErr != nil {
+			t.Errorf("%s: %v, %v", normalized.Text, err, shownErr)
+		} else if got, want := hidden.Whole.Render(bind(hidden, normalized)), shown.Whole.Render(b); got != want {
+			t.Errorf("got\n%s\nwant\n%s", got, want)
+		}
+	}
+}
+
 func TestNormalizeWithBackslashQuotes(t *testing.T) {
 	got, err := Normalize(`SELECT d->>'a\\' = 'it\'s'`, Options{BackslashQuotes: true})
 	if err != nil || got.Text != `SELECT d->>E'a\\' = $1` || got.Literals[0].Value != "it's" {

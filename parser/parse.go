@@ -46,6 +46,9 @@ func parseTree(text string) (*pg.ParseResult, error) {
 	}
 	tree, err := pg.Parse(text)
 	if err != nil {
+		tree, err = pg.Parse(withConstantMarks(text))
+	}
+	if err != nil {
 		return nil, fmt.Errorf("parse statement: %w", err)
 	}
 	return tree, nil

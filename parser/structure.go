@@ -51,12 +51,14 @@ func (p *position) isStructure(literal sqlscan.Token, rest sqlscan.Scanner) bool
 		return asWord(p.earlier).Is("count") && literal.Text == "1" && rest.Peek().IsMark(")")
 	case previous.Is("zone"):
 		// Not the value of: timestamp with time zone '…'.
-		return p.typeName == outsideType
+		return !p.hideKeys && p.typeName == outsideType
 	case previous.Is("to"):
 		// The marks of a recursive query's CYCLE clause.
-		return !p.earlier.Is("similar")
+		return !p.hideKeys && !p.earlier.Is("similar")
+	case previous.Is("default"):
+		return !p.hideKeys
 	}
-	return p.previous.IsAny("escape", "default")
+	return p.previous.Is("escape")
 }
 
 // inOneEqualsOne reports whether a 1 is either side of the filler 1 = 1.
@@ -163,7 +165,7 @@ func (p *position) open(token sqlscan.Token, rest sqlscan.Scanner) bracket {
 		nested := p.previous.IsMark("[") || p.previous.IsMark(",")
 		return bracket{subscript: !nested && !p.previous.Is("array")}
 	case p.previous.Is("json_table"):
-		return bracket{verbatimTail: true}
+		return bracket{verbatimTail: !p.hideKeys}
 	case p.previous.Is("on") && p.earlier.Is("distinct"):
 		return bracket{ordinals: true}
 	case p.bracket.ordinals && (p.startsItem() || p.previous.IsAny("rollup", "cube", "sets")):

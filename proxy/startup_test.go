@@ -317,6 +317,7 @@ func TestBadOptions(t *testing.T) {
 		"quote values":         {Upstream: "host=127.0.0.1 password=a hunter x=y"},
 		"sslmode is invalid":   {Upstream: "host=127.0.0.1 password = 'a\\' hunter' sslmode=yes"},
 		"sslcrl":               {Upstream: "host=127.0.0.1 sslcrl=list"},
+		"requiressl":           {Upstream: "host=127.0.0.1 requiressl=1"},
 		"gssencmode":           {Upstream: "host=127.0.0.1 gssencmode=require"},
 		"whole number":         {Upstream: "host=127.0.0.1 keepalives_idle=soon"},
 		"must be TLSv1.2":      {Upstream: "host=127.0.0.1 ssl_min_protocol_version=SSLv3"},

@@ -9,6 +9,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/conninfo"
 )
 
 // cancelPatience is how long a cancelled statement may take to end before its connection is dropped.
@@ -45,7 +47,7 @@ func withCredentials(observer, login *pgconn.Config) *pgconn.Config {
 	config := observer.Copy()
 	config.User = login.User
 	config.Password = login.Password
-	for _, attempt := range attempts(config) {
+	for _, attempt := range conninfo.Attempts(config) {
 		if attempt.TLSConfig == nil {
 			continue
 		}

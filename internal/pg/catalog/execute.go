@@ -172,6 +172,23 @@ func inGroups(statements []vet.Statement, run func([]vet.Statement) ([]Result, e
 // newStatementName is random, as a pooler's backend may hold what another connection left.
 func newStatementName() string { return "pgfeedback_" + strconv.FormatUint(rand.Uint64(), 36) }
 
+// Vet says of each statement why the observer would refuse it now, and runs none.
+func (d *Database) Vet(ctx context.Context, statements ...vet.Statement) ([]Result, error) {
+	return inGroups(statements, func(group []vet.Statement) ([]Result, error) {
+		return d.visit(ctx, visitOptions{requested: true}, func(ctx context.Context, l *link) (results []Result, _ error) {
+			cleared, err := d.cluster.check(ctx, l, group)
+			if err != nil {
+				return nil, err
+			}
+			for _, one := range cleared {
+				results = append(results, Result{Err: one.Err})
+			}
+			_, err = l.perform(ctx, nil, rollback)
+			return results, err
+		})
+	})
+}
+
 // Do vets statements against the catalog as it is now, and runs them read-only, each as
 // its client's own login if there is one. It returns a Result for each: one that is
 // refused or fails does not stop the rest. The error is for a failure of the connection.

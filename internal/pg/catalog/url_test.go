@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pgfeedback/pgfeedback/internal/pg/conninfo"
 	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
 )
 
@@ -42,7 +43,7 @@ func TestEachHostKeepsItsOwnAttempts(t *testing.T) {
 	var got []string
 	for _, config := range SplitHosts(&parsed.Config) {
 		var tried []string
-		for _, attempt := range attempts(config) {
+		for _, attempt := range conninfo.Attempts(config) {
 			tried = append(tried, fmt.Sprintf("%s:%d %t", attempt.Host, attempt.Port, attempt.TLSConfig != nil))
 		}
 		got = append(got, strings.Join(tried, ", "))

@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/conninfo"
 	"github.com/pgfeedback/pgfeedback/internal/server/config"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
@@ -30,7 +31,7 @@ func (e *examination) upstream(ctx context.Context) bool {
 		return false
 	}
 	var failures []error
-	for _, host := range append([]*pgconn.FallbackConfig{{Host: parsed.Host, Port: parsed.Port}}, parsed.Fallbacks...) {
+	for _, host := range conninfo.Attempts(&parsed.Config) {
 		network, addr := pgconn.NetworkAddress(host.Host, host.Port)
 		conn, err := (&net.Dialer{Timeout: parsed.ConnectTimeout}).DialContext(ctx, network, addr)
 		if err != nil {
@@ -78,7 +79,7 @@ func (e *examination) observer(ctx context.Context) {
 			"CREATE ROLE pgfeedback LOGIN PASSWORD 'choose one'", "GRANT pg_read_all_data, pg_monitor TO pgfeedback")
 	}
 	if !server.Monitor {
-		e.add(Warn, name, "the observer lacks pg_monitor, so some evidence may be hidden from it", "", "GRANT pg_monitor TO "+role)
+		e.add(Warn, name, "the observer lacks pg_monitor, so some evidence may be hidden from it, and on a standby it cannot see recovery wait for its snapshot", "", "GRANT pg_monitor TO "+role)
 	}
 	if server.Standby || !server.Temp {
 		e.add(Warn, name, "report --verify needs a temporary table, which a standby or a role without TEMP cannot make",
@@ -122,6 +123,7 @@ func (e *examination) tables(ctx context.Context, cluster *catalog.Cluster, db *
 		return
 	}
 	defer e.surroundings(ctx, cluster, db, server)
+	defer e.uncheckedTables(ctx, cluster, db)
 	if privileges.Unreadable == 0 {
 		e.ok("rights", "may read all %d tables and views of database %q", privileges.Tables, db.Name)
 		return

@@ -75,6 +75,9 @@ func Examine(ctx context.Context, settings *config.Settings, configErr error) Ch
 	}
 	if settings.Role != config.Relay && settings.Learning {
 		e.store()
+		if e.running {
+			e.uncheckedTime(ctx)
+		}
 	}
 	if settings.Role != config.Standalone {
 		e.fleet(ctx)

@@ -20,6 +20,7 @@ import (
 
 const (
 	askTimeout    = 5 * time.Second
+	reportTimeout = 30 * time.Second
 	expiryWarning = 14 * 24 * time.Hour
 
 	clientTLSCheck = "client TLS"

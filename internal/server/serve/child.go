@@ -38,7 +38,7 @@ type orders struct {
 	Token string
 }
 
-// RunLearner is the learner's process. It returns when its standard input ends.
+// RunLearner is the learner's process. It returns when its standard input ends, or else ends the process in time.
 func RunLearner() error {
 	// Signals for the whole group are the relay's to act on; it ends us last.
 	signal.Ignore(syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
@@ -62,6 +62,10 @@ func RunLearner() error {
 		// First, so that a batch which is cut short and sent again waits for the next learner.
 		_ = listener.Close()
 		cancel()
+		// A relay that was killed cannot end us, and the store's log makes a sudden end safe.
+		// Nothing is logged, since a write to a log that nobody reads could be what hangs.
+		time.Sleep(exitTimeout)
+		os.Exit(1)
 	}()
 
 	var current atomic.Pointer[http.Handler]

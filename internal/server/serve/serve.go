@@ -12,9 +12,11 @@ package serve
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net/http"
+	"os"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -117,6 +119,9 @@ func NewProxy(settings *config.Settings, observer proxy.Observer) (_ *proxy.Serv
 		opts.Hosts = chooser
 	}
 	relay, err := proxy.New(opts)
+	if credentials := os.Getenv("CREDENTIALS_DIRECTORY"); credentials != "" && errors.Is(err, os.ErrPermission) {
+		err = fmt.Errorf("%w; have systemd hand the file over with LoadCredential=, and name its copy in %s", err, credentials)
+	}
 	return relay, chooser, err
 }
 
