@@ -154,7 +154,11 @@ func (f *fileReader) complete(entries []logfile.Entry) []observe.Entry {
 			// The same file of statements may be given for several databases.
 			entry.ID ^= uint64(crc32.ChecksumIEEE([]byte(f.database + f.unnamedDatabase + f.searchPath)))
 		}
-		completed[i] = observe.Entry(entry)
+		completed[i] = observe.Entry{
+			ID: entry.ID, Time: entry.Time, Database: entry.Database, User: entry.User, Application: entry.Application,
+			Settings: entry.Settings, Query: entry.Query, Parameters: entry.Parameters, Types: entry.Types,
+			Duration: entry.Duration, Plan: entry.Plan,
+		}
 	}
 	return completed
 }

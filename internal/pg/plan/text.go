@@ -12,6 +12,9 @@ import (
 // ErrNoEstimates is returned for the output of EXPLAIN (COSTS OFF).
 var ErrNoEstimates = errors.New("the plan has no estimates: leave COSTS on")
 
+// ErrIndentLost is returned for a plan whose nodes all stand at the margin.
+var ErrIndentLost = errors.New("the plan has lost its indentation")
+
 // ParseText reads EXPLAIN's text format, from its first node on. Lines that it does
 // not know are passed over. The format is that of ExplainNode in
 // https://github.com/postgres/postgres/blob/master/src/backend/commands/explain.c.
@@ -77,6 +80,8 @@ type textReader struct {
 	// adviceColumn is where the heading of the plan advice starts, while inAdvice.
 	adviceColumn int
 	inAdvice     bool
+	// atMargin counts the arrows that are indented less than EXPLAIN ever does.
+	atMargin int
 }
 
 type openNode struct {
@@ -93,7 +98,7 @@ var subplanPattern = regexp.MustCompile(`^(CTE .+|(InitPlan|SubPlan) \S+( \(retu
 
 func (r *textReader) read(line string) error {
 	content := strings.TrimLeft(line, " \t")
-	column := len(line) - len(content)
+	column := Indentation(line)
 	content = strings.TrimSpace(content)
 	if r.inAdvice && column > r.adviceColumn {
 		r.plan.Advice = strings.TrimPrefix(r.plan.Advice+"\n"+content, "\n")
@@ -103,8 +108,13 @@ func (r *textReader) read(line string) error {
 	heading, isChild := strings.CutPrefix(content, "->")
 	switch {
 	case content == "":
+	case r.plan.Root == nil && !IsHeading(strings.TrimSpace(heading)):
+		return ErrIncomplete
 	case isChild || r.plan.Root == nil:
 		return r.addNode(strings.TrimSpace(heading), column)
+	case endsInFigures(content):
+		// Passing over a node whose line is damaged would give its details to another.
+		return ErrIncomplete
 	case content == "Generated Plan Advice:":
 		r.inAdvice = true
 		r.adviceColumn = column
@@ -118,6 +128,27 @@ func (r *textReader) read(line string) error {
 	return nil
 }
 
+func endsInFigures(line string) bool {
+	at := strings.LastIndex(line, costMark)
+	return at >= 0 && figuresPattern.MatchString(line[at+1:])
+}
+
+// Indentation returns the column at which a line's text starts, with a tab stop at every eighth.
+func Indentation(line string) (column int) {
+	const tabWidth = 8
+	for _, c := range line {
+		switch c {
+		case ' ':
+			column++
+		case '\t':
+			column += tabWidth - column%tabWidth
+		default:
+			return column
+		}
+	}
+	return column
+}
+
 func (r *textReader) addNode(heading string, column int) error {
 	node, err := parseHeading(heading)
 	if err != nil {
@@ -129,6 +160,12 @@ func (r *textReader) addNode(heading string, column int) error {
 		// Pasting often loses the first line's indentation.
 		r.open = []openNode{{node, -1}}
 		return nil
+	}
+	if column < len("  ") {
+		r.atMargin++
+	}
+	if r.atMargin > 1 {
+		return ErrIndentLost
 	}
 	if r.label.name != "" {
 		node.SubplanName = r.label.name

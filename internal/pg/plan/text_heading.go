@@ -18,15 +18,49 @@ var (
 
 const costMark = " (cost="
 
+// nodeName is every name that ExplainNode gives a node. An extension's is a Custom Scan.
+const nodeName = `(?:(?:Partial|Finalize) )?(?:Parallel )?(?:Async )?(?:` +
+	`(?:Nested Loop|Hash|Merge)(?: (?:Left|Full|Right|Semi|Anti|Right Semi|Right Anti))? Join|Nested Loop|` +
+	`(?:Hash)?SetOp (?:Intersect|Except)(?: All)?|(?:Group|Hash|Mixed)?Aggregate|Custom Scan(?: \([^()]+\))?|` +
+	`(?:Foreign )?(?:Insert|Update|Delete)|(?:Gather )?Merge(?: Append)?|(?:Incremental )?Sort|Recursive Union|` +
+	`Result|ProjectSet|Append|BitmapAnd|BitmapOr|Gather|Materialize|Memoize|Group|WindowAgg|Unique|LockRows|Limit|Hash|` +
+	`(?:Seq|Sample|Index|Index Only|Bitmap Index|Bitmap Heap|Tid|Tid Range|Subquery|Function|Table Function|Values|CTE|` +
+	`Named Tuplestore|WorkTable|Foreign) Scan(?: Backward)?)`
+
+var (
+	namePattern = regexp.MustCompile(`^` + nodeName + `$`)
+	// plainNamePattern also takes the nodes that forks of PostgreSQL add, which an arrow vouches for.
+	plainNamePattern = regexp.MustCompile(`^[A-Z][A-Za-z ]*(?: \([^()]+\))?$`)
+	// startPattern asks for no more of a node's line than a wrapped one is sure to have.
+	startPattern = regexp.MustCompile(`-> +` + nodeName + `\b|` + nodeName + `(?: (?:on|using) .*)? +\(cost=\d`)
+)
+
 // IsHeading reports whether a line of the text format, without its indentation, is a top node's.
 func IsHeading(line string) bool {
 	if line == "" || line[0] < 'A' || line[0] > 'Z' || !strings.HasSuffix(line, ")") {
 		return false
 	}
-	if at := strings.LastIndex(line, costMark); at >= 0 {
-		return figuresPattern.MatchString(line[at+1:])
+	at := strings.LastIndex(line, costMark)
+	switch {
+	case at >= 0 && figuresPattern.MatchString(line[at+1:]):
+	case at < 0 && bareActualsPattern.MatchString(line):
+		at = strings.LastIndex(line, " (")
+	default:
+		return false
 	}
-	return bareActualsPattern.MatchString(line)
+	name, _ := cutTarget(strings.TrimSpace(line[:at]))
+	return namePattern.MatchString(name)
+}
+
+// FindNode returns where a node, or the arrow before it, starts in a line that may have other text around it; or -1.
+func FindNode(line string) int {
+	if !strings.Contains(line, "(cost=") && !strings.Contains(line, "-> ") {
+		return -1
+	}
+	if span := startPattern.FindStringIndex(line); span != nil {
+		return span[0]
+	}
+	return -1
 }
 
 // parseHeading reads a node's first line.
@@ -50,6 +84,9 @@ func parseHeading(line string) (*Node, error) {
 		n.Loops = new(leadingNumber(figures[8]))
 	}
 	name, target := cutTarget(strings.TrimSpace(line[:at]))
+	if !plainNamePattern.MatchString(name) {
+		return nil, ErrIncomplete
+	}
 	n.setType(name)
 	return n, n.setTarget(target)
 }
