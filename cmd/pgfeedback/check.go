@@ -24,12 +24,13 @@ func newCheckCommand() *cobra.Command {
 		Long: `Prints the same report as "report", from files. It needs no running server and
 leaves no files. It tells by itself what each is:
 
-  a server log with auto_explain's plans    stderr, syslog, csvlog or jsonlog
+  a log of slow statements or of plans      stderr, syslog, csvlog or jsonlog
   the saved output of EXPLAIN ANALYZE       text or JSON, with psql's borders or not
   SQL statements                            they are run only with --replay
 
-A file may be gzipped, and - is standard input. Without --upstream the report names
-the misestimated nodes; with it, their causes and fixes too.`,
+A file may be gzipped, or as a container, a cloud, a GUI or a mail program left it,
+and - is standard input. Without --upstream the report names the misestimated nodes;
+with it, their causes and fixes too.`,
 		Example: `  pgfeedback check plan.txt
   pgfeedback check --upstream postgres://observer@db/shop --verify postgresql.log
   pgfeedback check --upstream postgres://observer@db/shop --replay --fail-on any queries.sql`,

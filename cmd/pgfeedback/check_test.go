@@ -15,6 +15,9 @@ func TestCheckFindsTheSameInEveryKindOfFile(t *testing.T) {
 	upstream := db.URLAs(db.NewObserver(), db.Server.Addr())
 	const query = "SELECT sum(id) FROM pairs WHERE a = 1 AND b = 1"
 	saved := pgtest.Value[string](db.Conn, "EXPLAIN (ANALYZE, FORMAT JSON) "+query)
+	prefix := "2026-03-01 12:00:00.250 UTC [77] postgres@" + db.Name
+	slowLog := prefix + " LOG:  duration: 250.000 ms  execute <unnamed>: SELECT sum(id) FROM pairs WHERE a = $1 AND b = $2\n" +
+		prefix + " DETAIL:  parameters: $1 = '1', $2 = '1'\n"
 	scratch := t.TempDir()
 	t.Setenv("TMPDIR", scratch)
 	for _, c := range []struct {
@@ -26,6 +29,8 @@ func TestCheckFindsTheSameInEveryKindOfFile(t *testing.T) {
 		{"a plan alone", saved, nil, advisor.Unknown},
 		{"a log", loggedPairs(db.Name, 1), []string{"--upstream", upstream, "--verify"}, advisor.CorrelatedColumns},
 		{"a plan without its query", saved, []string{"--upstream", upstream, "--verify"}, advisor.CorrelatedColumns},
+		{"a slow log", slowLog, []string{"--upstream", upstream, "--replay"}, advisor.CorrelatedColumns},
+		{"a container's log", "db-1  | " + strings.ReplaceAll(loggedPairs(db.Name, 1), "\n", "\ndb-1  | "), nil, advisor.Unknown},
 		{"SQL", "DROP TABLE pairs;\nDELETE FROM pairs WHERE id = 1;\n" + query, []string{"--upstream", upstream, "--replay"}, advisor.CorrelatedColumns},
 	} {
 		got := call(t, c.text, slices.Concat([]string{"check", "--format", "json", "--fail-on", "any"}, c.flags, []string{"-"})...)

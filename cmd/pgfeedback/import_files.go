@@ -10,6 +10,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -124,7 +125,29 @@ func whyNothing(all []fileCounts) error {
 	if slices.ContainsFunc(all, func(c fileCounts) bool { return c.refused[skip.ObserverOffline]+c.refused[skip.UnknownTable] > 0 }) {
 		return errors.New("no entry could be used: see that the upstream has their database and tables, or give --as-database or --search-path")
 	}
-	return errors.New("no entry could be used: a log needs auto_explain's plans, with auto_explain.log_analyze = on; a saved plan needs EXPLAIN ANALYZE")
+	for _, c := range all {
+		if reason, found := c.mainReason(); found {
+			return fmt.Errorf("no entry could be used: %s", reason)
+		}
+	}
+	return errors.New("no entry could be used: a log needs the statements of log_min_duration_statement, " +
+		"or auto_explain's plans with auto_explain.log_analyze = on; a saved plan needs EXPLAIN ANALYZE")
+}
+
+// mainReason says why the most entries were skipped, if any was.
+func (c *fileCounts) mainReason() (reason string, found bool) {
+	var most uint64
+	for _, cause := range slices.Sorted(maps.Keys(c.Skipped)) {
+		if count := uint64(c.Skipped[cause].Count); count > most {
+			most, reason = count, phrase.Whole(count)+" "+string(cause)
+		}
+	}
+	for _, cause := range phrase.Reasons(c.refused) {
+		if cause.Count > most {
+			most, reason = cause.Count, cause.Meaning
+		}
+	}
+	return reason, most > 0
 }
 
 func (f *fileReader) read(cmd *cobra.Command, name string, deliver func([]logfile.Entry) error) (logfile.Summary, error) {
@@ -194,13 +217,20 @@ func (c *fileCounts) print(out io.Writer, name string) {
 	if c.stored+skipped == 1 {
 		noun = "entry"
 	}
-	fmt.Fprintf(out, "%s (%s): %s %s read, %s used, %s skipped\n", safetext.Line(name), cmp.Or(c.Format, "empty"),
+	kind := strings.Join(append([]string{string(cmp.Or(c.Format, "empty"))}, c.Wrappings...), ", ")
+	fmt.Fprintf(out, "%s (%s): %s %s read, %s used, %s skipped\n", safetext.Line(name), kind,
 		phrase.Whole(c.stored+skipped), noun, phrase.Whole(c.stored), phrase.Whole(skipped))
 	for _, reason := range reasons {
 		fmt.Fprintln(out, " ", safetext.Line(reason))
 	}
 	if c.withoutRole > 0 {
 		fmt.Fprintf(out, "  %s without a role, for which the observer stands in: see --log-line-prefix and --as-user\n", phrase.Whole(c.withoutRole))
+	}
+	if c.LostValues > 0 {
+		fmt.Fprintf(out, "  %s with a value cut off, which cannot be replayed: set log_parameter_max_length = -1\n", phrase.Whole(c.LostValues))
+	}
+	if c.Unplanned > 0 {
+		fmt.Fprintf(out, "  %s without a plan: the time counts, and --replay finds the plan\n", phrase.Count(c.Unplanned, "statement"))
 	}
 	if c.Estimated > 0 {
 		fmt.Fprintf(out, "  %s without actual rows: use ANALYZE, auto_explain.log_analyze = on, or --replay\n", phrase.Count(c.Estimated, "plan"))

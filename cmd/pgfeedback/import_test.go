@@ -51,6 +51,22 @@ func TestImportCountsAnEntryOnce(t *testing.T) {
 	}
 }
 
+func TestImportOfASlowLog(t *testing.T) {
+	s := startServer(t, pairsDatabase(t))
+	explained := loggedPairs(s.db.Name, 1)
+	prefix, _, _ := strings.Cut(explained, "LOG:")
+	log := explained + prefix + "LOG:  duration: 3.000 ms  statement: SELECT * FROM pairs WHERE a = 1 AND b = 1\n" +
+		prefix + "LOG:  duration: 40.000 ms  execute s: SELECT * FROM pairs WHERE id = $1\n" + prefix + "DETAIL:  parameters: $1 = '7'\n"
+	if got := s.ask("import", writeFile(t, "a.log", log)); !strings.Contains(got, "2 entries read, 2 used, 0 skipped\n  1 statement without a plan") {
+		t.Errorf("got %s", got)
+	}
+	observations := s.take()
+	if len(observations) != 2 || observations[0].Duration != 3*time.Millisecond || observations[0].Rows != 400 ||
+		observations[1].Duration != 40*time.Millisecond {
+		t.Fatalf("got %+v", observations)
+	}
+}
+
 func TestImportFromAPipeThatNeverEnds(t *testing.T) {
 	s := startServer(t, pairsDatabase(t))
 	in, out := io.Pipe()
@@ -72,8 +88,9 @@ func TestImportFromAPipeThatNeverEnds(t *testing.T) {
 
 func TestCheckSaysWhyAFileIsOfNoUse(t *testing.T) {
 	for text, want := range map[string]string{
-		"":               "no entry could be used",
-		"id,name\n1,x\n": "neither a PostgreSQL log",
+		"":                                      "no entry could be used",
+		"- Plan: \n    Node Type: \"Result\"\n": "used: 1 in YAML or XML",
+		"id,name\n1,x\n":                        "neither a PostgreSQL log",
 		"2026-03-01 12:00:00.250 UTC [77] LOG:  checkpoint starting: time\n": "auto_explain.log_analyze",
 		"Seq Scan on pairs  (cost=0.00..409.00 rows=8 width=12)\n":           "explained without ANALYZE",
 	} {

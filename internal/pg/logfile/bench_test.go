@@ -14,8 +14,8 @@ func csvRecord(message string) string {
 }
 
 func jsonLine(message string) string {
-	line, _ := json.Marshal(jsonRecord{Time: "2026-03-01 12:00:00.250 UTC", User: "app", Database: "shop", PID: 77, Message: message})
-	return string(line) + "\n"
+	line, _ := json.Marshal(message)
+	return `{"timestamp":"2026-03-01 12:00:00.250 UTC","user":"app","dbname":"shop","pid":77,"error_severity":"LOG","message":` + string(line) + "}\n"
 }
 
 // repeater yields a text again and again, and notes the largest heap on the way.
@@ -41,7 +41,8 @@ func (r *repeater) Read(p []byte) (int, error) {
 
 // BenchmarkRead gives the speed and the peak heap, which must not grow with the log.
 func BenchmarkRead(b *testing.B) {
-	const other = "duration: 0.132 ms  statement: SELECT id, total FROM orders WHERE customer = 42"
+	const other = "connection authorized: user=app database=shop application_name=psql SSL enabled"
+	const slow = "duration: 0.132 ms  statement: SELECT id, total FROM orders WHERE customer = 42"
 	const planned = "duration: 12.345 ms  plan:\n" + sampleBody
 	stderr := strings.Repeat(debianPrefix+"LOG:  "+other+"\n", 1000)
 	for _, c := range []struct {
@@ -52,6 +53,9 @@ func BenchmarkRead(b *testing.B) {
 		{"stderr/no_plans/1GB", stderr, 1e9},
 		{"csvlog/no_plans/1GB", strings.Repeat(csvRecord(other), 1000), 1e9},
 		{"jsonlog/no_plans/1GB", strings.Repeat(jsonLine(other), 1000), 1e9},
+		{"stderr/slow_statements/100MB", strings.Repeat(debianPrefix+"LOG:  "+slow+"\n", 1000), 1e8},
+		{"stderr/behind_a_prefix/100MB", prefixed("db-1  | ", stderr+logged(debianPrefix, sampleBody)), 1e8},
+		{"stderr/in_JSON/100MB", dockerJSON(stderr + logged(debianPrefix, sampleBody)), 1e8},
 		{"stderr/a_plan_in_1000/100MB", stderr + logged(debianPrefix, sampleBody), 1e8},
 		{"stderr/a_plan_in_1000/1GB", stderr + logged(debianPrefix, sampleBody), 1e9},
 		{"stderr/only_plans/100MB", strings.Repeat(logged(debianPrefix, sampleBody), 200), 1e8},
@@ -64,7 +68,7 @@ func BenchmarkRead(b *testing.B) {
 				in.offset = 0
 				summary, err := Read(b.Context(), io.LimitReader(in, c.bytes), Options{}, func([]Entry) error { return nil })
 				check(b, err)
-				if summary.Entries+summary.Skipped[NoPlan].Count < int(c.bytes/2000) {
+				if want := strings.Count(c.text, durationLabel) * (int(c.bytes) / len(c.text)); summary.Entries < want || summary.Format == "" {
 					b.Fatalf("too little was read: %+v", summary)
 				}
 			}

@@ -2,138 +2,182 @@ package logfile
 
 import (
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 )
 
-// headBytes is how far into a file its format is looked for.
-const headBytes = 1 << 20
+const (
+	// headBytes is how far into a file its format is looked for.
+	headBytes = 1 << 20
+	// maxWrappings bounds the wrappings that are undone, one within the other.
+	maxWrappings = 8
+)
 
-// ErrUnknownFormat is returned for a file that is of none of the formats.
-var ErrUnknownFormat = errors.New("this is neither a PostgreSQL log, nor EXPLAIN's output as text or JSON, nor SQL")
+// The errors for a file that is of none of the formats.
+var (
+	ErrUnknownFormat = errors.New("this is neither a PostgreSQL log, nor EXPLAIN's output as text or JSON, nor SQL")
+	ErrMangledPlan   = errors.New("this has parts of a plan, but no node's line is whole: it may have been cut at the " +
+		"edge of a window, or explained with COSTS OFF. Save it anew, as with psql -XAt -o plan.txt")
+)
 
-// detector holds back the head of a file until its format is known, and then passes all on.
-type detector struct {
-	out    *collector
-	opts   Options
-	head   strings.Builder
-	reader formatReader
+// A wrapping is something that a program on the way has done to every line of a file.
+type wrapping struct {
+	// name completes "a log …".
+	name string
+	// undo returns a reader that gives next the lines as they were before.
+	undo func(out *collector, next lineReader) lineReader
 }
 
-func (d *detector) read(block string) {
+// A finder returns the wrapping of its kind that the head of a file shows, or nil. It
+// goes by what PostgreSQL is known to write, and takes what stands around that for the wrapping.
+type finder func(head []line) *wrapping
+
+func findWrapping(head []line, finders ...finder) *wrapping {
+	for _, find := range finders {
+		if w := find(head); w != nil {
+			return w
+		}
+	}
+	return nil
+}
+
+// outermost returns the wrapping to undo first. Records come before all else, since their text may hold any other.
+func outermost(head []line) *wrapping {
+	if w := findWrapping(head, findJSONEnvelope, findPrefixOfRecords); w != nil || isCSVLog(head) {
+		return w
+	}
+	return findWrapping(head, findCSVEnvelope, findEscapes, findLineBreaks, findPrefixOfLog, findQuotes, findGrid, findPrefixOfPlan)
+}
+
+// detector holds back the head of a file until it knows its format or its outermost wrapping,
+// and then passes all on. Behind a wrapping stands another detector.
+type detector struct {
+	out    *collector
+	head   []line
+	bytes  int
+	reader lineReader
+}
+
+func (d *detector) take(l line) {
 	if d.reader != nil {
-		d.reader.read(block)
+		d.reader.take(l)
 		return
 	}
-	d.head.WriteString(block)
-	if d.head.Len() >= headBytes {
-		format := detect(d.head.String())
-		if format == "" {
-			// A log may start with the end of a long entry.
-			format = Stderr
-		}
-		d.start(format)
+	d.head = append(d.head, l)
+	const lineOverhead = 16
+	if d.bytes += len(l.text) + lineOverhead; d.bytes >= headBytes && !d.decide(true) {
+		// A log may start with the end of a long entry.
+		d.start(d.out.readerOf(Stderr))
 	}
 }
 
 func (d *detector) pause() {
-	if d.reader == nil {
-		format := detect(d.head.String())
-		if format == "" || (format == SQL && hasExplain(d.head.String())) {
-			return
-		}
-		d.start(format)
+	if d.reader != nil || d.decide(false) {
+		d.reader.pause()
 	}
-	d.reader.pause()
 }
 
 func (d *detector) end() {
-	if d.reader == nil {
-		head := d.head.String()
-		format := detect(head)
-		if format == "" {
-			if len(Statements(head)) > 0 {
-				d.out.err = ErrUnknownFormat
-			}
-			return
-		}
-		d.start(format)
+	switch {
+	case d.reader != nil || d.decide(true):
+		d.reader.end()
+	case slices.ContainsFunc(d.head, func(l line) bool { return plan.FindNode(l.text) >= 0 }):
+		d.out.fail(ErrMangledPlan)
+	case len(Statements(textOf(d.head))) > 0:
+		d.out.fail(ErrUnknownFormat)
 	}
-	d.reader.end()
 }
 
-func (d *detector) start(format Format) {
-	d.out.summary.Format = format
+// decide reports whether it could. Unless final, the head may yet grow.
+func (d *detector) decide(final bool) bool {
+	if w := outermost(d.head); w != nil && d.out.unwraps(w) {
+		d.start(w.undo(d.out, &detector{out: d.out}))
+		return true
+	}
+	format := detect(d.head)
+	if format == "" || (!final && format == SQL && hasExplain(textOf(d.head))) {
+		return false
+	}
+	d.start(d.out.readerOf(format))
+	return true
+}
+
+func (d *detector) start(reader lineReader) {
+	d.reader = reader
+	for _, l := range d.head {
+		reader.take(l)
+	}
+	d.head = nil
+}
+
+// unwraps notes a wrapping that is about to be undone, unless there are too many.
+func (c *collector) unwraps(w *wrapping) bool {
+	if c.wrappings == maxWrappings {
+		return false
+	}
+	c.wrappings++
+	if w.name != "" && !slices.Contains(c.summary.Wrappings, w.name) {
+		c.summary.Wrappings = append(c.summary.Wrappings, w.name)
+	}
+	return true
+}
+
+func (c *collector) readerOf(format Format) lineReader {
+	if c.summary.Format == "" {
+		c.summary.Format = format
+	}
 	switch format {
-	case Stderr:
-		d.reader = &stderrReader{out: d.out, prefix: d.opts.Prefix}
-	case Syslog:
-		d.reader = &syslogReader{out: d.out, prefix: d.opts.Prefix, open: map[string]*syslogEntry{}}
 	case CSVLog:
-		d.reader = &csvReader{out: d.out}
-	case JSONLog:
-		d.reader = &jsonReader{out: d.out}
+		return &csvlogReader{out: c}
 	case Saved:
-		d.reader = &savedReader{out: d.out}
+		return &savedReader{out: c}
 	case SQL:
-		d.reader = &sqlReader{out: d.out, line: 1}
+		return &sqlReader{out: c}
 	}
-	d.reader.read(d.head.String())
-	d.head.Reset()
+	return &stderrReader{out: c}
 }
 
-// detect returns "" if it cannot tell. A log indents each further line of a message with a
-// tab, so a plan at the margin was saved from a client, whatever messages stand around it.
-func detect(head string) Format {
-	var logged, prefixed, tabbedPlan, otherPlan bool
-	for line := range strings.Lines(head) {
-		tabbed := line[0] == '\t'
-		if !tabbed && !prefixed {
-			if format := structuredFormat(line); format != "" {
-				return format
-			}
-		}
-		prefix, message, isMessage := cutSeverity(line)
+// detect returns "" if it cannot tell. A plan that no prefixed message announces was
+// saved from a client, whatever messages stand around it.
+func detect(head []line) Format {
+	if isCSVLog(head) {
+		return CSVLog
+	}
+	var logged, prefixed, timed, tabbedPlan, otherPlan bool
+	for _, l := range head {
+		tabbed := strings.HasPrefix(l.text, "\t")
+		prefix, text, isMessage := cutSeverity(l.text)
 		switch {
 		case isMessage && !tabbed:
-			if _, isPlan := planHeader(message); isPlan || !strings.ContainsAny(prefix, `'"`) && !strings.Contains(prefix, "--") {
+			_, isPlan := planHeader(text)
+			if isPlan && prefix != "" {
+				return Stderr
+			}
+			if isPlan || (!opensString(prefix) && !strings.Contains(prefix, "--")) {
 				logged = true
 				prefixed = prefixed || prefix != ""
+				timed = timed || isOfUse(text)
 			}
-		case showsPlan(line):
+		case showsPlan(l.text):
 			tabbedPlan = tabbedPlan || tabbed
 			otherPlan = otherPlan || !tabbed
-		}
-		// The head of a csvlog or a cut log may be the inside of an entry.
-		if prefixed && tabbedPlan && !otherPlan {
-			return Stderr
 		}
 	}
 	switch {
 	case otherPlan && (!prefixed || !tabbedPlan), tabbedPlan && !logged:
 		return Saved
-	case logged && (prefixed || tabbedPlan || !looksLikeSQL(head)):
+	case logged && (prefixed || timed || tabbedPlan || !looksLikeSQL(textOf(head))):
 		return Stderr
-	case looksLikeSQL(head):
+	case looksLikeSQL(textOf(head)):
 		return SQL
 	}
 	return ""
 }
 
-func structuredFormat(line string) Format {
-	switch {
-	case startsCSVRecord(line):
-		return CSVLog
-	case strings.HasPrefix(line, `{"timestamp":`), line[0] == '{' && strings.Contains(line, `"error_severity":`):
-		return JSONLog
-	}
-	if _, _, chunk, isSyslog := cutSyslog(line); isSyslog {
-		if _, _, isMessage := cutSeverity(chunk); isMessage {
-			return Syslog
-		}
-	}
-	return ""
+func opensString(text string) bool {
+	return strings.Count(text, "'")%2 == 1 || strings.Count(text, `"`)%2 == 1
 }
 
 // showsPlan reports a line that only a plan has, in any of EXPLAIN's formats.
@@ -141,7 +185,16 @@ func showsPlan(line string) bool {
 	if !strings.Contains(line, "Node") && !strings.Contains(line, "rows=") && !strings.Contains(line, "QUERY PLAN") {
 		return false
 	}
-	text := strings.TrimSpace(unframe(withoutNewline(line)))
-	return text == "QUERY PLAN" || plan.IsHeading(text) || isOtherFormat(text) ||
-		strings.HasPrefix(text, `"Node Type":`) || (startsJSON(text) && strings.Contains(text, `"Node Type"`))
+	text := strings.TrimSpace(withoutRemark(unframe(line)))
+	return text == "QUERY PLAN" || isNode(text) || (expandedLabel.MatchString(line) && plan.FindNode(text) == 0) ||
+		hasAnyPrefix(text, `"Node Type":`, "Node Type: ", "<Node-Type>") || (startsJSON(text) && strings.Contains(text, `"Node Type"`))
+}
+
+// isNode reports a node's whole line, without its indentation.
+func isNode(text string) bool {
+	return plan.IsHeading(strings.TrimLeft(strings.TrimPrefix(text, "->"), " "))
+}
+
+func anyShowsPlan(head []line) bool {
+	return slices.ContainsFunc(head, func(l line) bool { return showsPlan(l.text) })
 }

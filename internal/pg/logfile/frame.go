@@ -9,7 +9,7 @@ import (
 // https://www.postgresql.org/docs/current/app-psql.html#APP-PSQL-META-COMMAND-PSET.
 const (
 	verticals = "|│║"
-	ruleMarks = "-+=─═┌┐└┘├┤┬┴┼╔╗╚╝╟╢╠╣╞╡╤╧╪ "
+	ruleMarks = "-+=|:─═┌┐└┘├┤┬┴┼╔╗╚╝╟╢╠╣╞╡╤╧╪ "
 	// newlineMarks end a line of a value that has more; wrapMarks one that was too wide.
 	newlineMarks = "+↵"
 	wrapMarks    = ".…"
@@ -18,14 +18,16 @@ const (
 var (
 	// expandedLabel starts each line under \x.
 	expandedLabel = regexp.MustCompile(`^( ?QUERY PLAN ?| {10,12})[|│]`)
-	recordRule    = regexp.MustCompile(`^\S{1,2}\[ RECORD \d+ \]`)
+	recordRule    = regexp.MustCompile(`^(\S{1,2}\[ RECORD \d+ \]|\* Record \d+ *$)`)
 	rowCount      = regexp.MustCompile(`^\(\d+ [^()]+\)$`)
-	// colourCode is in what was captured from a terminal.
-	colourCode = regexp.MustCompile("\x1b\\[[0-9;]*[mK]")
 	// remarked is a node's line with something that a person has written behind it.
 	remarked = regexp.MustCompile(`^(.* \(cost=[^()]+\) \((?:actual [^()]+|never executed)\))\s+\S.*`)
 	// prompt is psql's default, as in shop=# and shop*->.
 	prompt = regexp.MustCompile(`^[\w.@-]+?[*!?]?[=(^'"-][*!?]?[#>]( |$)`)
+	// ownPrompt is any other, known by the command behind it.
+	ownPrompt = regexp.MustCompile(`^([^\s'"-][^'"]{0,120}?[#>$%❯»] +)(?:(?i:explain|select|with|table|insert|update|delete|create|set|begin|prepare)\b|\\[a-z])`)
+	// commandTag is what psql prints for a statement without a result.
+	commandTag = regexp.MustCompile(`^(?:(?:SELECT|INSERT 0|UPDATE|DELETE|MERGE) \d+|Time: [\d.,]+ ms.*)$`)
 )
 
 // unframe takes a line of a plan out of psql's borders, or out of the quotes of CSV,
@@ -36,7 +38,12 @@ func unframe(line string) string {
 		line, _ = cutAny(strings.CutSuffix, inner, verticals)
 		line = strings.TrimRight(line, " ")
 	}
-	line = line[len(expandedLabel.FindString(line)):]
+	if label := expandedLabel.FindString(line); label != "" && (len(label) < len(line) || !strings.Contains(label, "QUERY")) {
+		line = line[len(label):]
+	}
+	// Some grids have a border on the right alone, and under \x with border 0 the label has none.
+	line, _ = cutAny(strings.CutSuffix, line, verticals)
+	line = strings.TrimPrefix(strings.TrimRight(line, " "), "QUERY PLAN ")
 	line, _ = cutAny(strings.CutSuffix, line, newlineMarks)
 	line = strings.TrimRight(line, " ")
 	switch quoted := len(line) >= 2 && line[0] == '"' && line[len(line)-1] == '"'; {
@@ -73,13 +80,6 @@ func cutWrapped(line string) (string, bool) {
 func cutContinued(line string) (string, bool) {
 	line, _ = cutAny(strings.CutPrefix, line[len(expandedLabel.FindString(line)):], verticals)
 	return cutAny(strings.CutPrefix, line, wrapMarks)
-}
-
-func withoutColours(line string) string {
-	if strings.IndexByte(line, '\x1b') < 0 {
-		return line
-	}
-	return colourCode.ReplaceAllString(line, "")
 }
 
 func withoutRemark(line string) string {

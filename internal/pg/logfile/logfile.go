@@ -1,8 +1,9 @@
 // Package logfile reads executions from the files that a DBA already has: server logs
-// with auto_explain's plans, saved EXPLAIN output, and SQL statements.
+// with slow statements or auto_explain's plans, saved EXPLAIN output, and SQL statements.
 //
-// It tells the format from the content, streams, and holds one batch at a time. What it
-// yields is text that anybody may have written; it runs nothing and trusts nothing.
+// It tells the format from the content, after undoing what programs on the way have wrapped
+// it in. It streams, and holds one batch at a time. What it yields is text that anybody may
+// have written; it runs nothing and trusts nothing.
 package logfile
 
 import (
@@ -11,8 +12,9 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
+	"slices"
+	"strconv"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -47,7 +49,10 @@ type Entry struct {
 	Parameters []*string
 	Types      []string
 
-	Duration time.Duration
+	// Ran says that a log shows the execution, though perhaps with neither Duration nor Plan.
+	// Nested says that a function or a DO block ran it.
+	Ran, Nested bool
+	Duration    time.Duration
 	// Plan is EXPLAIN's JSON, without the query and its parameters.
 	Plan json.RawMessage
 }
@@ -76,7 +81,15 @@ const (
 	NotUTF8       Reason = "not UTF-8: convert the file with iconv"
 	OtherFormat   Reason = "in YAML or XML: use the format text or json"
 	NoEstimates   Reason = "without estimates: leave COSTS on"
-	NoPlan        Reason = "logged without a plan: only auto_explain's entries are read"
+	TooManyNodes  Reason = "with over 25,000 nodes"
+	LongJSON      Reason = "in a line of JSON of over 4 MB: pipe the file through jq"
+	IndentLost    Reason = "with its indentation lost, which alone shows the tree: copy it anew, or use the format json"
+	BrokenLines   Reason = "with a line broken in two, or another program's within it: copy the file, not the screen"
+	JoinedLines   Reason = "with its lines run together: export the log with its line breaks"
+	StrayNode     Reason = "with other text around its nodes, or without its top: save it anew, as with psql -XAt -o plan.txt"
+	InComment     Reason = "in a comment among other queries: put the plan and its query in a file of their own"
+	Translated    Reason = "logged in another language: set lc_messages = 'C'"
+	Several       Reason = "with one duration for several queries, which were sent together"
 	NothingToPlan Reason = "not a query"
 	NotRun        Reason = "explained without ANALYZE"
 )
@@ -91,9 +104,12 @@ type Skips struct {
 // Summary says what a file held.
 type Summary struct {
 	Format Format
-	// Entries were delivered; Estimated of them have a plan without actual rows.
-	Entries, Estimated int
-	Skipped            map[Reason]Skips
+	// Wrappings were undone, from the outermost on. Each completes "a log …".
+	Wrappings []string
+	// Entries were delivered. Of them, Estimated have a plan without actual rows, Unplanned ran
+	// but have no plan, and LostValues had a value cut off.
+	Entries, Estimated, Unplanned, LostValues int
+	Skipped                                   map[Reason]Skips
 }
 
 // Options adjust Read.
@@ -102,21 +118,16 @@ type Options struct {
 	Prefix *Prefix
 }
 
-// A formatReader takes a file's text, in blocks of whole lines.
-type formatReader interface {
-	read(block string)
-	// pause is called when a pipe falls silent at the end of a line; more may follow.
-	pause()
-	end()
-}
-
 // Read passes a file's entries to deliver, in batches, until it ends, ctx ends or deliver
 // fails. The Summary covers what was read until then.
 func Read(ctx context.Context, in io.Reader, opts Options, deliver func([]Entry) error) (Summary, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	out := &collector{deliver: deliver, repeats: map[uint64]uint32{}, summary: Summary{Skipped: map[Reason]Skips{}}}
-	reader := &detector{out: out, opts: opts}
+	out.prefixes = prefixReader{setting: opts.Prefix, known: map[string]prefixFields{}}
+	out.backends = backends{out: out, byProcess: map[string]*backend{}}
+	reader := &detector{out: out}
+	number := 0
 	blocks := readBlocks(ctx, in)
 	ticker := time.NewTicker(pauseAfter)
 	defer ticker.Stop()
@@ -128,15 +139,22 @@ func Read(ctx context.Context, in io.Reader, opts Options, deliver func([]Entry)
 		case <-ticker.C:
 			if silent && !midLine && len(blocks) == 0 {
 				reader.pause()
+				out.backends.pause()
 			}
 			silent = true
 			out.flush()
 		case b := <-blocks:
 			silent = false
 			midLine = b.midLine
-			reader.read(b.text)
+			for rest := withoutColours(b.text); rest != ""; {
+				text, after, ended := strings.Cut(rest, "\n")
+				number++
+				reader.take(line{text: text, number: number, unended: !ended})
+				rest = after
+			}
 			if b.err != nil {
 				reader.end()
+				out.backends.end()
 				out.flush()
 				if errors.Is(b.err, io.EOF) || out.err != nil {
 					return out.summary, out.err
@@ -154,10 +172,21 @@ type collector struct {
 	summary Summary
 	err     error
 
+	prefixes prefixReader
+	backends backends
+	// wrappings counts those that are being undone.
+	wrappings int
+
 	batch []Entry
 	bytes int
 	// repeats counts the entries of each content.
 	repeats map[uint64]uint32
+}
+
+func (c *collector) fail(err error) {
+	if c.err == nil {
+		c.err = err
+	}
 }
 
 func (c *collector) skip(line int, reason Reason) {
@@ -176,11 +205,31 @@ type draft struct {
 	// backend is what the log says of the process, to tell simultaneous entries apart.
 	backend string
 	plan    *plan.Plan
+	// sent is the text that came with the plan, before it was narrowed to the query.
+	sent       string
+	lostValues bool
+	// content is the fingerprint, if it was taken before other messages added to the draft.
+	content uint64
+}
+
+func (d *draft) size() int {
+	size := len(d.Query) + len(d.Plan)
+	for _, parameter := range d.Parameters {
+		if parameter != nil {
+			size += len(*parameter)
+		}
+	}
+	return size
+}
+
+func (d *draft) isUTF8() bool {
+	return utf8.ValidString(d.Query) && utf8.ValidString(d.Database) && utf8.ValidString(d.User) &&
+		!slices.ContainsFunc(d.Parameters, func(value *string) bool { return value != nil && !utf8.ValidString(*value) })
 }
 
 // finish adds a draft, or skips it if there is a reason to.
 func (c *collector) finish(d draft, reason Reason) {
-	if reason == "" && !utf8.ValidString(d.Query+d.Database+d.User) {
+	if reason == "" && !d.isUTF8() {
 		reason = NotUTF8
 	}
 	if reason == "" && d.plan != nil {
@@ -196,14 +245,15 @@ func (c *collector) finish(d draft, reason Reason) {
 	if d.plan != nil && !d.plan.Analyzed() {
 		c.summary.Estimated++
 	}
+	if d.Ran && d.plan == nil {
+		c.summary.Unplanned++
+	}
+	if d.lostValues {
+		c.summary.LostValues++
+	}
 	d.ID = c.identify(d)
 	c.summary.Entries++
-	size := len(d.Query) + len(d.Plan)
-	for _, parameter := range d.Parameters {
-		if parameter != nil {
-			size += len(*parameter)
-		}
-	}
+	size := d.size()
 	if c.bytes+size > batchBytes || len(c.batch) == batchEntries {
 		c.flush()
 	}
@@ -211,16 +261,29 @@ func (c *collector) finish(d draft, reason Reason) {
 	c.bytes += size
 }
 
-// identify leaves out the plan of an entry with a time, which a log that is still being
+// fingerprint leaves out the plan of an entry with a time, which a log that is still being
 // written may hold only a part of.
-func (c *collector) identify(d draft) uint64 {
-	hash := sha256.New()
-	fmt.Fprintf(hash, "%d %d %q %q %q\n", d.Time.UnixMilli(), d.Duration, d.backend, d.Database, d.Settings["search_path"])
-	_, _ = io.WriteString(hash, d.Query)
-	if d.Time.IsZero() {
-		_, _ = hash.Write(d.Plan)
+func (d *draft) fingerprint() uint64 {
+	text := make([]byte, 0, 512)
+	text = append(strconv.AppendInt(text, d.Time.UnixMilli(), 10), ' ')
+	text = strconv.AppendInt(text, int64(d.Duration), 10)
+	for _, name := range []string{d.backend, d.Database, d.Settings["search_path"]} {
+		text = strconv.AppendQuote(append(text, ' '), name)
 	}
-	content := binary.BigEndian.Uint64(hash.Sum(nil))
+	text = append(append(text, '\n'), d.Query...)
+	if d.Time.IsZero() && d.plan != nil {
+		encoded, _ := json.Marshal(d.plan)
+		text = append(text, encoded...)
+	}
+	sum := sha256.Sum256(text)
+	return binary.BigEndian.Uint64(sum[:])
+}
+
+func (c *collector) identify(d draft) uint64 {
+	content := d.content
+	if content == 0 {
+		content = d.fingerprint()
+	}
 	if len(c.repeats) == maxRepeats {
 		clear(c.repeats)
 	}
@@ -250,5 +313,3 @@ func (e *entryText) add(part string) {
 }
 
 func (e *entryText) reset() { *e = entryText{text: e.text[:0]} }
-
-func withoutNewline(line string) string { return strings.TrimSuffix(line, "\n") }

@@ -38,6 +38,8 @@ func read(in io.Reader, opts Options) (entries []Entry, summary Summary, err err
 	return entries, summary, err
 }
 
+func withoutNewline(line string) string { return strings.TrimSuffix(line, "\n") }
+
 func readAll(t testing.TB, text string) ([]Entry, Summary) {
 	t.Helper()
 	entries, summary, err := read(strings.NewReader(text), Options{})
@@ -81,7 +83,7 @@ func logged(prefix, body string) string {
 func TestAnEntryOfALog(t *testing.T) {
 	entries, summary := readAll(t, "\t  ->  the end of an earlier entry\n"+logged(debianPrefix, sampleBody)+
 		debianPrefix+"LOG:  duration: 1.0 ms  statement: SELECT 'LOG:  duration: 1.0 ms  plan:\n\t'\n")
-	if len(entries) != 1 || summary.Format != Stderr || summary.Skipped[NoPlan] != (Skips{1, 11}) {
+	if len(entries) != 2 || summary.Format != Stderr || summary.Unplanned != 1 {
 		t.Fatalf("%+v", summary)
 	}
 	e := entries[0]
@@ -102,6 +104,10 @@ func TestPrefixes(t *testing.T) {
 		{"", "2026-03-01 12:00:00.250 UTC [77]: [3-1] db=shop,user=app ", "12:00:00.25 app@shop "},
 		{"", "2026-03-01 12:00:00 UTC-65e1c3a0.4d-", "12:00:00 @ "},
 		{"", "1772366400.250 [unknown]@[unknown] ", "12:00:00.25 @ "},
+		{"", "2026-03-01 12:00:00 UTC [user=app,db=shop,app=web] ", "12:00:00 app@shop web"},
+		{"", "2026-03-01 12:00:00 UTC [user=[unknown],db=shop,app=[unknown]] ", "12:00:00 @shop "},
+		{"", "2026-03-01 12:00:00 UTC[77]: [3-1] user=app,db=shop ", "12:00:00 app@shop "},
+		{"", ` sql_error_code = 00000 time_ms = "2026-03-01 12:00:00.250 UTC" database="shop" user="app" application_name="jobs [1, 2]" `, "12:00:00.25 app@shop jobs [1, 2]"},
 		{"%m|%d|%-8u|%a|", "2026-03-01 17:30:00.250 +0530|my shop|app     |a:  b|", "12:00:00.25 app@my shop a:  b"},
 		{"%p %q%d/%u ", "77 shop/app ", "00:00:00 app@shop "},
 	} {
@@ -144,7 +150,8 @@ func TestEncodingsGiveTheSameEntries(t *testing.T) {
 	for name, text := range map[string]string{
 		"CRLF": crlf, "mark": "\uFEFF" + log, "UTF-16LE": little, "UTF-16BE": big, "gzip": zipped(log[:100]) + zipped(log[100:]),
 		"gzip of UTF-16": zipped(little), "no last newline": strings.TrimSpace(log), "copytruncate": strings.Repeat("\x00", 5000) + log,
-		"verbose": strings.ReplaceAll(log, "LOG:  ", "LOG:  00000: "), "Russian": strings.ReplaceAll(log, "LOG:", "СООБЩЕНИЕ:"),
+		"verbose": strings.ReplaceAll(log, "LOG:  ", "LOG:  00000: "), "Georgian": strings.ReplaceAll(log, "LOG:", "ჟურნალი:"),
+		"Russian": strings.ReplaceAll(log, "LOG:", "СООБЩЕНИЕ:"),
 	} {
 		for _, in := range []io.Reader{strings.NewReader(text), iotest.OneByteReader(strings.NewReader(text))} {
 			if got, _, err := read(in, Options{}); err != nil || !reflect.DeepEqual(got, want) {

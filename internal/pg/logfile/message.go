@@ -3,6 +3,7 @@ package logfile
 import (
 	"encoding/json"
 	"errors"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -46,19 +47,13 @@ func milliseconds(ms float64) time.Duration {
 	return time.Duration(ms*1000+0.5) * time.Microsecond
 }
 
-// isBareStatement reports a message of log_min_duration_statement or log_statement.
-func isBareStatement(message string) bool {
-	if strings.HasPrefix(message, durationLabel) {
-		_, message, _ = strings.Cut(message, " ms  ")
-	}
-	return strings.HasPrefix(message, "statement: ") || strings.HasPrefix(message, "execute ")
-}
-
 // readMessage fills a draft from the whole of auto_explain's message.
 func (d *draft) readMessage(message string) Reason {
 	header, body, _ := strings.Cut(message, "\n")
 	d.Duration, _ = planHeader(header)
-	if reason := d.readPlan(body); reason != "" {
+	reason := d.readPlan(body)
+	d.sent = strings.TrimSpace(d.Query)
+	if reason != "" {
 		return reason
 	}
 	// The server logs a plain EXPLAIN too, though nothing ran.
@@ -86,6 +81,10 @@ func (d *draft) readPlan(text string) Reason {
 	switch {
 	case errors.Is(err, plan.ErrTooDeep):
 		return TooDeep
+	case errors.Is(err, plan.ErrTooLarge):
+		return TooManyNodes
+	case errors.Is(err, plan.ErrIndentLost):
+		return IndentLost
 	case errors.Is(err, plan.ErrNoEstimates):
 		return NoEstimates
 	case err != nil:
@@ -102,6 +101,12 @@ func startsJSON(text string) bool {
 
 func (d *draft) readJSON(text string) error {
 	p, err := plan.ParseJSON([]byte(text))
+	if err != nil {
+		if inner := innerPlan(text); inner != "" {
+			text = inner
+			p, err = plan.ParseJSON([]byte(text))
+		}
+	}
 	if err != nil {
 		return err
 	}
@@ -125,6 +130,18 @@ func (d *draft) readJSON(text string) error {
 	p.Parameters = ""
 	d.plan = p
 	return nil
+}
+
+// planStart is the start of EXPLAIN's object, or of auto_explain's.
+var planStart = regexp.MustCompile(`\{\s*"(?:Plan|Query Text)"\s*:`)
+
+// innerPlan returns a plan that stands within other JSON, as in a driver's rows.
+func innerPlan(text string) string {
+	var inner json.RawMessage
+	if span := planStart.FindStringIndex(text); span != nil {
+		_ = json.NewDecoder(strings.NewReader(text[span[0]:])).Decode(&inner)
+	}
+	return string(inner)
 }
 
 func (d *draft) readText(text string) (err error) {
@@ -170,7 +187,7 @@ func findPlan(text string) (start, parameters int) {
 }
 
 // parseParameters reads $1 = 'a', $2 = NULL. It returns none if one may have been
-// shortened by auto_explain.log_parameter_max_length.
+// shortened by log_parameter_max_length.
 func parseParameters(text string) []*string {
 	var values []*string
 	in := sqlscan.New(text, sqlscan.Options{})

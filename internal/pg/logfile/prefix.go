@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 )
@@ -19,7 +18,7 @@ const timePattern = `\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d+)?(?: ?(?:[A-Z][A-
 var escapePatterns = map[byte]string{
 	'm': `(?P<time>` + timePattern + `)`, 't': `(?P<time>` + timePattern + `)`, 'n': `(?P<time>\d+\.\d+)`, 's': timePattern,
 	'u': `(?P<user>.*?)`, 'd': `(?P<database>.*?)`, 'a': `(?P<application>.*?)`, 'p': `(?P<pid>\d+)`,
-	'l': `\d+`, 'x': `\d+`, 'Q': `-?\d+`, 'e': `\w{5}`, 'c': `[0-9a-f]+\.[0-9a-f]+`, 'P': `\d*`,
+	'l': `\d+`, 'x': `\d+`, 'Q': `-?\d+`, 'e': `\w{5}`, 'c': `(?P<session>[0-9a-f]+\.[0-9a-f]+)`, 'P': `\d*`,
 	'r': `(?:\S*\(\d+\)|\[local\]|)`, '%': `%`, 'q': ``,
 }
 
@@ -55,80 +54,111 @@ func ParsePrefix(setting string) (*Prefix, error) {
 // with labels, as pgBadger and Cloud SQL have them (user=%u,db=%d,app=%a).
 var usualPrefixes = []*regexp.Regexp{
 	regexp.MustCompile(`(?P<time>` + timePattern + `|\b\d{10}\.\d{3}\b)`),
-	regexp.MustCompile(`\[(?P<pid>\d+)\]`),
-	regexp.MustCompile(`\b(?:db|database|dbname) ?= ?"?(?P<database>[^\s,"]+)`),
-	regexp.MustCompile(`\b(?:user|usr|username) ?= ?"?(?P<user>[^\s,"]+)`),
-	regexp.MustCompile(`\b(?:app|application|application_name|appname) ?= ?"?(?P<application>[^,"=]*?)(?:[,"]| \w+ ?=| *$)`),
+	regexp.MustCompile(`(?:\[|\bpid ?= ?"?)(?P<pid>\d+)(?:[\]", ]|$)`),
+	regexp.MustCompile(`\b(?P<session>[0-9a-f]{8}\.[0-9a-f]+)\b`),
+	labelled("db|database|dbname", "database", unspacedValue, ""),
+	labelled("user|usr|username", "user", unspacedValue, ""),
+	labelled("app|application|application_name|appname", "application", `(?:[^,"=\[\]()]|\[[^\]]*\]|\([^)]*\))*?`, `(?:[,;|\])}>]| \w+ ?=|:? *$)`),
 	regexp.MustCompile(`[:)\]]:(?P<user>[^:]*)@(?P<database>[^:@]*):\[\d+\]:$`),
 	regexp.MustCompile(`(?:^|[\s:\[(<])(?P<user>[^\s:\[(<=]+)@(?P<database>[^\s:,@/()\[\]>]+)`),
 }
 
-// fill reads a line's prefix into a draft, and reports whether it fits. A nil Prefix fits all.
-func (p *Prefix) fill(d *draft, prefix string) bool {
-	prefix = strings.Clone(prefix)
-	if p != nil {
-		return fillFrom(p.pattern, d, prefix)
+const unspacedValue = `\[unknown\]|[^\s,;|"\])}>]+`
+
+// labelled matches a value after its label: in quotes, or else as value and end say.
+func labelled(labels, group, value, end string) *regexp.Regexp {
+	return regexp.MustCompile(`\b(?:` + labels + `)(?: = |=)(?:"(?P<` + group + `>[^"]*)"|(?P<` + group + `>` + value + `)` + end + `)`)
+}
+
+// maxKnownPrefixes bounds the prefixes whose fields are remembered.
+const maxKnownPrefixes = 4096
+
+// prefixReader reads each prefix of a session once, since all but its time stays the same and the patterns are slow.
+type prefixReader struct {
+	// setting is nil if none was given.
+	setting *Prefix
+	known   map[string]prefixFields
+}
+
+type prefixFields struct {
+	time, pid, session, user, database, application string
+	// zone is the end of time, behind the seconds.
+	zone string
+}
+
+// fill reads a line's prefix into a message, and reports whether it fits the setting.
+func (r *prefixReader) fill(m *message, prefix string, from *origin) bool {
+	before, clock, after := cutClock(prefix)
+	fields, known := r.known[before+after]
+	if known {
+		fields.time = clock + fields.zone
+	} else {
+		var fits bool
+		if fields, fits = r.read(strings.Clone(prefix)); !fits {
+			return false
+		}
+		if len(r.known) == maxKnownPrefixes {
+			clear(r.known)
+		}
+		if zone, isFirst := strings.CutPrefix(fields.time, clock); isFirst {
+			fields.zone = zone
+			r.known[strings.Clone(before+after)] = fields
+		}
 	}
-	for _, pattern := range usualPrefixes {
-		fillFrom(pattern, d, prefix)
+	m.Time = parseTime(fields.time)
+	m.User, m.Database, m.Application = fields.user, fields.database, fields.application
+	m.backend = fields.pid
+	m.process = cmp.Or(fields.pid, fields.session)
+	if m.backend == "" && r.setting == nil {
+		m.backend = strings.Clone(prefix)
 	}
-	if d.backend == "" {
-		d.backend = prefix
+	if from != nil {
+		m.process = from.source + m.process
+		if m.Time.IsZero() {
+			m.Time = parseTime(cmp.Or(anyTime.FindString(from.stamp), strings.TrimSpace(from.stamp)))
+		}
+		if m.Time.IsZero() {
+			// syslog's time has no year, but it tells entries apart.
+			m.backend += from.stamp
+		}
 	}
 	return true
 }
 
-func fillFrom(pattern *regexp.Regexp, d *draft, prefix string) bool {
+var anyTime = regexp.MustCompile(timePattern)
+
+// cutClock parts a prefix at its first date and time of day.
+func cutClock(prefix string) (before, clock, after string) {
+	for start := 0; start+len(time.DateTime) <= len(prefix); start++ {
+		if text := prefix[start:]; text[4] == '-' && text[7] == '-' && text[13] == ':' && text[16] == ':' {
+			after = strings.TrimLeft(text[len(time.DateTime):], ".0123456789")
+			return prefix[:start], text[:len(text)-len(after)], after
+		}
+	}
+	return prefix, "", ""
+}
+
+func (r *prefixReader) read(prefix string) (fields prefixFields, fits bool) {
+	if r.setting != nil {
+		fits = fields.add(r.setting.pattern, prefix)
+		return fields, fits
+	}
+	for _, pattern := range usualPrefixes {
+		fields.add(pattern, prefix)
+	}
+	return fields, true
+}
+
+// add fills the fields that are still missing, and reports whether the pattern matched.
+func (f *prefixFields) add(pattern *regexp.Regexp, prefix string) bool {
+	byName := map[string]*string{
+		"time": &f.time, "pid": &f.pid, "session": &f.session, "user": &f.user, "database": &f.database, "application": &f.application,
+	}
 	groups := pattern.FindStringSubmatch(prefix)
 	for i, value := range groups {
-		if value == "[unknown]" {
-			continue
-		}
-		switch pattern.SubexpNames()[i] {
-		case "time":
-			d.Time = parseTime(value)
-		case "pid":
-			d.backend = value
-		case "user":
-			d.User = cmp.Or(d.User, value)
-		case "database":
-			d.Database = cmp.Or(d.Database, value)
-		case "application":
-			d.Application = cmp.Or(d.Application, value)
+		if target := byName[pattern.SubexpNames()[i]]; target != nil && value != "[unknown]" {
+			*target = cmp.Or(*target, value)
 		}
 	}
 	return groups != nil
-}
-
-// zoneHours are the offsets of the abbreviations that the large zones use. IST is taken as
-// India's and CST as America's, unless they are the local zone's.
-var zoneHours = map[string]float64{
-	"WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "SAST": 2, "MSK": 3, "PKT": 5, "IST": 5.5, "WIB": 7,
-	"HKT": 8, "AWST": 8, "JST": 9, "KST": 9, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
-	"ADT": -3, "AST": -4, "EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8,
-	"AKDT": -8, "AKST": -9, "HST": -10,
-}
-
-// parseTime reads %m, %t or %n. An unknown zone is taken as UTC, and what is no time gives the zero time.
-func parseTime(text string) time.Time {
-	if epoch, err := strconv.ParseFloat(text, 64); err == nil && epoch < 1e10 {
-		return time.UnixMilli(int64(epoch*1000 + 0.5)).UTC()
-	}
-	if len(text) < len(time.DateTime) {
-		return time.Time{}
-	}
-	zone := strings.TrimLeft(text[len(time.DateTime):], ".0123456789")
-	clock := text[:10] + " " + text[11:len(text)-len(zone)]
-	zone = strings.TrimSpace(zone)
-	for _, layout := range []string{"-07", "-0700", "-07:00"} {
-		if moment, err := time.Parse(time.DateTime+layout, clock+zone); err == nil {
-			return moment.UTC()
-		}
-	}
-	moment, err := time.ParseInLocation(time.DateTime, clock, time.Local)
-	if name, _ := moment.Zone(); err != nil || name == zone {
-		return moment.UTC()
-	}
-	moment, _ = time.Parse(time.DateTime, clock)
-	return moment.Add(-time.Duration(zoneHours[zone] * float64(time.Hour)))
 }

@@ -1,6 +1,7 @@
 package logfile
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 
@@ -14,6 +15,10 @@ type savedReader struct {
 	line int
 	// wrapped is a line that the next may go on with.
 	wrapped string
+	// promptStem is how the last prompt that was not psql's default starts.
+	promptStem string
+	// stray says that the last plan could not be read, so that what follows may be the rest of it.
+	stray bool
 
 	// before is the text since the last plan.
 	before entryText
@@ -25,30 +30,30 @@ type savedReader struct {
 	// margin is the indentation of the first line, and inQuotes says that a value goes on.
 	margin   int
 	inQuotes bool
+	// isPart says that the first line has an arrow: it is a branch that was cut out of a plan.
+	isPart bool
 }
 
-func (r *savedReader) read(block string) {
-	for line := range strings.Lines(block) {
-		r.line++
-		line = withoutColours(withoutNewline(line))
-		if r.wrapped != "" {
-			start, _ := cutWrapped(r.wrapped)
-			if rest, continued := cutContinued(line); continued && len(start) < maxEntryBytes {
-				line = start + rest
-			} else {
-				r.take(r.wrapped)
-			}
-			r.wrapped = ""
-		}
-		if _, wrapped := cutWrapped(line); wrapped {
-			r.wrapped = line
+func (r *savedReader) take(l line) {
+	text := l.text
+	if r.wrapped != "" {
+		start, _ := cutWrapped(r.wrapped)
+		if rest, continued := cutContinued(text); continued && len(start) < maxLineBytes {
+			text = start + rest
 		} else {
-			r.take(line)
+			r.takeWhole(r.wrapped)
 		}
+		r.wrapped = ""
+	}
+	r.line = max(l.number, 1)
+	if _, wrapped := cutWrapped(text); wrapped {
+		r.wrapped = text
+	} else {
+		r.takeWhole(text)
 	}
 }
 
-func (r *savedReader) take(raw string) {
+func (r *savedReader) takeWhole(raw string) {
 	line := withoutRemark(unframe(raw))
 	text := strings.TrimSpace(line)
 	if recordRule.MatchString(raw) {
@@ -59,9 +64,16 @@ func (r *savedReader) take(raw string) {
 	}
 	switch {
 	case r.start != 0:
-	case plan.IsHeading(text):
+	case plan.IsHeading(text) || (isNode(text) && !r.stray):
 		r.start = r.line
-		r.margin = len(line) - len(strings.TrimLeft(line, " \t"))
+		r.margin = plan.Indentation(line)
+		r.isPart = !plan.IsHeading(text)
+	case plan.FindNode(text) >= 0 && strings.Contains(text, "(cost=") && !startsJSON(text):
+		if !r.stray {
+			r.out.skip(r.line, StrayNode)
+		}
+		r.stray = true
+		return
 	case startsJSON(text):
 		r.start = r.line
 		r.json = &brackets{}
@@ -91,6 +103,9 @@ var trailers = []string{
 	"Generated Plan Advice:", "Supplied Plan Advice:",
 }
 
+// nodeDetail starts the lines under a node that say the most, should they have lost their indentation.
+var nodeDetail = regexp.MustCompile(`^(?:[A-Z][\w -]* )?(?:Filter|Cond|Key|Output|Buffers|Buckets|Method|Blocks|Fetches|Searches|Batches|Planned|Launched|Recheck): `)
+
 // endsBefore reports whether a line is no part of the plan at hand.
 func (r *savedReader) endsBefore(line, text string) bool {
 	switch {
@@ -101,19 +116,40 @@ func (r *savedReader) endsBefore(line, text string) bool {
 		return false
 	case r.inQuotes:
 		return plan.IsHeading(text)
-	case strings.HasPrefix(text, "->") || slices.ContainsFunc(trailers, func(start string) bool { return strings.HasPrefix(text, start) }):
+	case strings.HasPrefix(text, "->"):
+		return r.isPart && plan.Indentation(line) <= r.margin
+	case hasAnyPrefix(text, trailers...) || (!r.isPart && nodeDetail.MatchString(text)):
 		return false
 	}
-	return plan.IsHeading(text) || len(line)-len(strings.TrimLeft(line, " \t")) <= r.margin
+	return plan.IsHeading(text) || plan.Indentation(line) <= r.margin
+}
+
+// promptOf returns the prompt that a line starts with, if any, and whether it asks for a new statement.
+func (r *savedReader) promptOf(raw string) (typed string, first bool) {
+	const states = "=-*!?^('\""
+	if typed = prompt.FindString(raw); typed != "" {
+		return typed, strings.Contains(typed, "=")
+	}
+	if rest, found := strings.CutPrefix(raw, r.promptStem); found && r.promptStem != "" {
+		if further := strings.TrimLeft(rest, states); hasAnyPrefix(further, "# ", "> ") {
+			typed = raw[:len(raw)-len(further)+len("# ")]
+			return typed, strings.Contains(typed[len(r.promptStem):], "=")
+		}
+	}
+	if groups := ownPrompt.FindStringSubmatch(raw); groups != nil && !hasExplain(groups[1]) && unwrap(groups[1]).query == "" {
+		r.promptStem = strings.Clone(strings.TrimRight(groups[1], states+"#> "))
+		return groups[1], hasExplain(raw[len(groups[1]):])
+	}
+	return "", false
 }
 
 // remember keeps what may be the next plan's statement.
 func (r *savedReader) remember(raw, text string) {
-	typed := prompt.FindString(raw)
-	if r.before.tooLarge || (strings.Contains(typed, "=") && !strings.HasPrefix(raw[len(typed):], `\`)) {
+	typed, first := r.promptOf(raw)
+	if r.before.tooLarge || (first && !strings.HasPrefix(raw[len(typed):], `\`)) {
 		r.before.reset()
 	}
-	if text == "QUERY PLAN" || isRule(text) || strings.HasPrefix(text, "```") || rowCount.MatchString(text) {
+	if text == "QUERY PLAN" || isRule(text) || strings.HasPrefix(text, "```") || rowCount.MatchString(text) || commandTag.MatchString(text) {
 		r.before.add(";\n")
 	} else {
 		r.before.add(raw[len(typed):] + "\n")
@@ -141,6 +177,7 @@ func (r *savedReader) finish() {
 		}
 	}
 	r.out.finish(d, reason)
+	r.stray = reason != ""
 	r.before.reset()
 	r.plan.reset()
 	r.start = 0
@@ -177,7 +214,7 @@ func (r *savedReader) pause() {
 
 func (r *savedReader) end() {
 	if r.wrapped != "" {
-		r.take(r.wrapped)
+		r.takeWhole(r.wrapped)
 	}
 	if r.start != 0 {
 		r.finish()

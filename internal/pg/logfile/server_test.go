@@ -89,6 +89,7 @@ func testServer(t *testing.T, major int) {
 	db := pgtest.NewDatabase(t, server, schema)
 	t.Run("text plans equal JSON plans", func(t *testing.T) { testTextAgainstJSON(t, db) })
 	t.Run("logs", func(t *testing.T) { testLogs(t, db) })
+	t.Run("slow logs", func(t *testing.T) { testSlowLogs(t, db) })
 }
 
 func testTextAgainstJSON(t *testing.T, db *pgtest.Database) {
@@ -134,10 +135,8 @@ func testTextAgainstJSON(t *testing.T, db *pgtest.Database) {
 func fieldsOf(t *testing.T, p *plan.Plan, options string) []string {
 	for node := range p.Root.All() {
 		node.InnerUnique = node.InnerUnique && strings.Contains(options, "VERBOSE")
-		node.Width, node.PresortedKey, node.HeapFetches, node.ExactBlocks = 0, nil, 0, 0
-		node.SortMethod, node.SortSpaceKB, node.SortSpaceType = "", 0, ""
-		node.HashBatches, node.AggregateBatches, node.PeakMemoryKB, node.DiskKB = 0, 0, 0, 0
-		node.SharedHit, node.SharedRead, node.TempRead, node.TempWritten = 0, 0, 0, 0
+		// The first run warms caches for the second.
+		node.SharedHit, node.SharedRead = min(node.SharedHit+node.SharedRead, 1), 0
 		if node.Function == "f" {
 			node.Function = ""
 		}
@@ -146,13 +145,16 @@ func fieldsOf(t *testing.T, p *plan.Plan, options string) []string {
 			node.Children[len(node.Children)-1].Relationship = ""
 		}
 	}
+	p.InnerUniqueUnknown = false
 	p.Advice = strings.Join(strings.Fields(p.Advice), " ")
 	encoded, err := json.MarshalIndent(p, "", "")
 	check(t, err)
 	return strings.Split(string(encoded), "\n")
 }
 
-func testLogs(t *testing.T, db *pgtest.Database) {
+// logsOf has the server log to every destination. It returns a function that gives what
+// each file has gained since, by its extension.
+func logsOf(t *testing.T, db *pgtest.Database) func() map[string]string {
 	extensions := []string{".log", ".csv", ".json"}
 	destinations := "stderr,csvlog,jsonlog"
 	if db.Server.Major() < 15 {
@@ -161,16 +163,29 @@ func testLogs(t *testing.T, db *pgtest.Database) {
 	}
 	db.Conn.Run("ALTER SYSTEM SET log_destination = '"+destinations+"'", "SELECT pg_reload_conf()")
 	path := filepath.Join(db.Server.DataDir(), "log", "server")
-	awaitLogs := func(conn *pgtest.Conn, word string) {
+	await := func(word string) map[string]string {
+		logs := map[string]string{}
 		for _, extension := range extensions {
-			for text := []byte(nil); !strings.Contains(string(text), word); time.Sleep(20 * time.Millisecond) {
-				conn.Run("DO $$ BEGIN RAISE LOG '" + word + "'; END $$")
-				text, _ = os.ReadFile(path + extension)
+			for ; !strings.Contains(logs[extension], word); time.Sleep(20 * time.Millisecond) {
+				db.Conn.Run("DO $$ BEGIN RAISE LOG '" + word + "'; END $$")
+				text, _ := os.ReadFile(path + extension)
+				logs[extension] = string(text[:strings.LastIndexByte(string(text), '\n')+1])
 			}
 		}
+		return logs
 	}
-	awaitLogs(db.Conn, "the beginning")
+	before := await("the start of " + t.Name())
+	return func() map[string]string {
+		logs := await("the end of " + t.Name())
+		for extension, text := range logs {
+			logs[extension] = text[len(before[extension]):]
+		}
+		return logs
+	}
+}
 
+func testLogs(t *testing.T, db *pgtest.Database) {
+	logs := logsOf(t, db)
 	const forged = "SELECT count(*) FROM a\n\tWHERE s <> 'é \"\nSeq Scan on z  (cost=0.00..1.00 rows=1 width=4)\nLOG:  duration: 1.0 ms  plan:\n' -- isn't\n AND x = 1"
 	start := time.Now()
 	var want []string
@@ -184,13 +199,10 @@ func testLogs(t *testing.T, db *pgtest.Database) {
 		want = append(want, forged+" a", "SELECT max(k) FROM p p1", "SELECT min(id) FROM a a", "SELECT id FROM a WHERE x = $1 a", "SELECT id FROM a WHERE s = $1 OR s = $2 a")
 	}
 	conn.Run("SET auto_explain.log_format = yaml", "SELECT 1", "SET auto_explain.log_format = xml", "SELECT 1", "RESET ALL")
-	awaitLogs(conn, "the end")
 
 	var first []Entry
-	for _, extension := range extensions {
-		text, err := os.ReadFile(path + extension)
-		check(t, err)
-		entries, summary := readAll(t, string(text))
+	for extension, text := range logs() {
+		entries, summary := readAll(t, text)
 		var got []string
 		for i, e := range entries {
 			got = append(got, e.Query+" "+firstTable(t, e))
@@ -199,7 +211,7 @@ func testLogs(t *testing.T, db *pgtest.Database) {
 				t.Errorf("%s: %+v", extension, e)
 			}
 			if first != nil && i < len(first) && string(first[i].Plan) != string(e.Plan) {
-				t.Errorf("%s has the plan %s, the stderr log %s", extension, e.Plan, first[i].Plan)
+				t.Errorf("%s has the plan %s, another %s", extension, e.Plan, first[i].Plan)
 			}
 		}
 		if !slices.Equal(got, want) || summary.Skipped[OtherFormat].Count != 2 {

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"strings"
 
+	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
 )
 
@@ -16,6 +17,8 @@ type sqlReader struct {
 	// pending is the text from the start of a statement that may not be whole yet, on the given line.
 	pending string
 	line    int
+	// unsplit are the lines that follow it. They are split many at a time, since each time starts from pending.
+	unsplit strings.Builder
 	// skipUntil, if set, ends the last of the lines to pass over.
 	skipUntil string
 
@@ -24,8 +27,23 @@ type sqlReader struct {
 	settings map[string]string
 }
 
-func (r *sqlReader) read(block string) {
-	r.pending += block
+func (r *sqlReader) take(l line) {
+	if r.line == 0 {
+		r.line = l.number
+	}
+	if comment, found := strings.CutPrefix(strings.TrimSpace(l.text), "--"); found && plan.IsHeading(strings.TrimSpace(comment)) {
+		r.out.skip(l.number, InComment)
+	}
+	r.unsplit.WriteString(l.text)
+	r.unsplit.WriteByte('\n')
+	if r.unsplit.Len() >= readBytes {
+		r.pause()
+	}
+}
+
+func (r *sqlReader) pause() {
+	r.pending += r.unsplit.String()
+	r.unsplit.Reset()
 	r.split(false)
 	if len(r.pending) > maxEntryBytes {
 		r.out.skip(r.line, TooLarge)
@@ -34,8 +52,10 @@ func (r *sqlReader) read(block string) {
 	}
 }
 
-func (r *sqlReader) pause() {}
-func (r *sqlReader) end()   { r.split(true) }
+func (r *sqlReader) end() {
+	r.pause()
+	r.split(true)
+}
 
 func (r *sqlReader) drop(bytes int) {
 	r.line += strings.Count(r.pending[:bytes], "\n")
@@ -58,7 +78,7 @@ func (r *sqlReader) split(final bool) {
 	done := 0
 	for _, statement := range statements[:whole] {
 		r.drop(statement.Start - done)
-		r.take(statement.Text)
+		r.takeStatement(statement.Text)
 		r.drop(len(statement.Text))
 		done = statement.Start + len(statement.Text)
 		if r.skipUntil != "" {
@@ -80,7 +100,7 @@ func (r *sqlReader) skip() bool {
 	return true
 }
 
-func (r *sqlReader) take(statement string) {
+func (r *sqlReader) takeStatement(statement string) {
 	in := sqlscan.New(statement, sqlscan.Options{})
 	inner := unwrap(statement)
 	switch {

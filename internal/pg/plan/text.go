@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 )
 
@@ -39,8 +38,12 @@ func ParseText(text string) (*Plan, error) {
 	if err := r.plan.Validate(); err != nil {
 		return nil, err
 	}
+	r.plan.InnerUniqueUnknown = true
 	for node := range r.plan.Root.All() {
 		relate(node)
+		if node.Output != nil || node.InnerUnique {
+			r.plan.InnerUniqueUnknown = false
+		}
 	}
 	return r.plan, nil
 }
@@ -80,6 +83,9 @@ type textReader struct {
 	// adviceColumn is where the heading of the plan advice starts, while inAdvice.
 	adviceColumn int
 	inAdvice     bool
+	// asideColumn is where the heading of a worker's or the planner's figures starts, while inAside.
+	asideColumn int
+	inAside     bool
 	// atMargin counts the arrows that are indented less than EXPLAIN ever does.
 	atMargin int
 }
@@ -122,7 +128,11 @@ func (r *textReader) read(line string) error {
 		r.label = subplanLabel{content, column}
 	default:
 		key, value, _ := strings.Cut(content, ": ")
-		r.setOfNode(r.open[len(r.open)-1].node, key, value)
+		if r.inAside = r.inAside && column > r.asideColumn; !r.inAside {
+			r.setOfNode(r.open[len(r.open)-1].node, key, value)
+			r.inAside = strings.HasPrefix(key, "Worker ") || key == "Planning:" || key == "Serialization"
+			r.asideColumn = column
+		}
 		r.setOfPlan(key, value)
 	}
 	return nil
@@ -154,7 +164,7 @@ func (r *textReader) addNode(heading string, column int) error {
 	if err != nil {
 		return err
 	}
-	r.groupingSets = false
+	r.groupingSets, r.inAside = false, false
 	if r.plan.Root == nil {
 		r.plan.Root = node
 		// Pasting often loses the first line's indentation.
@@ -180,112 +190,6 @@ func (r *textReader) addNode(heading string, column int) error {
 	parent.Children = append(parent.Children, node)
 	r.open = append(r.open, openNode{node, column})
 	return nil
-}
-
-func (r *textReader) setOfNode(n *Node, key, value string) {
-	switch key {
-	case "Filter":
-		n.Filter = value
-	case "Index Cond":
-		n.IndexCond = value
-	case "Recheck Cond":
-		n.RecheckCond = value
-	case "TID Cond":
-		n.TIDCond = value
-	case "Hash Cond":
-		n.HashCond = value
-	case "Merge Cond":
-		n.MergeCond = value
-	case "Join Filter":
-		n.JoinFilter = value
-	case "One-Time Filter":
-		n.OneTimeFilter = value
-	case "Run Condition":
-		n.RunCondition = value
-	case "Order By":
-		n.OrderBy = value
-	case "Subplans Removed":
-		n.SubplansRemoved = int(leadingNumber(value))
-	case "Heap Blocks":
-		// The workers' lines follow the leader's, which JSON reports.
-		if _, lossy, found := strings.Cut(value, "lossy="); found && n.LossyBlocks == 0 {
-			n.LossyBlocks = leadingNumber(lossy)
-		}
-	case "Group Key", "Hash Key":
-		// JSON lists the keys of grouping sets apart, so they are no GroupKey.
-		r.groupingSets = r.groupingSets || key == "Hash Key" || value == "()" || n.GroupKey != nil
-		n.GroupKey = splitList(value)
-		if r.groupingSets {
-			n.GroupKey = nil
-		}
-	case "Sort Key":
-		if !r.groupingSets && n.Type != "Aggregate" {
-			n.SortKey = splitList(value)
-		}
-	case "Output":
-		n.Output = splitList(value)
-	case "Inner Unique":
-		n.InnerUnique = value == "true"
-	case "Workers Planned":
-		n.WorkersPlanned = int(leadingNumber(value))
-	case "Workers Launched":
-		n.WorkersLaunched = int(leadingNumber(value))
-	case "Rows Removed by Filter":
-		n.Removed = leadingNumber(value)
-	case "Rows Removed by Join Filter":
-		n.RemovedByJoin = leadingNumber(value)
-	case "Rows Removed by Index Recheck":
-		n.RemovedRecheck = leadingNumber(value)
-	}
-}
-
-func (r *textReader) setOfPlan(key, value string) {
-	switch key {
-	case "Planning Time", "Planning time":
-		r.plan.PlanningMS = leadingNumber(value)
-	case "Execution Time", "Execution time":
-		r.plan.ExecutionMS = leadingNumber(value)
-	case "Query Identifier":
-		r.plan.QueryID, _ = strconv.ParseInt(value, 10, 64)
-	case "Functions":
-		// The workers' come first, and the sum over all of them last.
-		r.plan.JIT = &JIT{Functions: int(leadingNumber(value))}
-	case "Timing":
-		if _, total, found := strings.Cut(value, "Total "); found && r.plan.JIT != nil {
-			r.plan.JIT.Timing.TotalMS = leadingNumber(total)
-		}
-	}
-}
-
-// leadingNumber reads the 1.5 of "1.5 ms", or else 0.
-func leadingNumber(text string) float64 {
-	text, _, _ = strings.Cut(text, " ")
-	number, _ := strconv.ParseFloat(text, 64)
-	return number
-}
-
-// splitList splits expressions at the commas outside quotes and brackets.
-func splitList(text string) []string {
-	var items []string
-	var quote byte
-	var start, depth int
-	for i := range len(text) {
-		switch c := text[i]; {
-		case c == quote:
-			quote = 0
-		case quote != 0:
-		case c == '\'' || c == '"':
-			quote = c
-		case c == '(' || c == '[':
-			depth++
-		case c == ')' || c == ']':
-			depth--
-		case c == ',' && depth == 0:
-			items = append(items, strings.TrimSpace(text[start:i]))
-			start = i + 1
-		}
-	}
-	return append(items, strings.TrimSpace(text[start:]))
 }
 
 // relate works out the children's Relationship, which text shows only by their order.

@@ -10,7 +10,7 @@ import (
 
 // The parts in brackets after a node's name. Each must end the line or be followed by the next.
 var (
-	figuresPattern = regexp.MustCompile(`^\(cost=([\d.]+?)\.\.([\d.]+) rows=(\d+) width=\d+\)` +
+	figuresPattern = regexp.MustCompile(`^\(cost=([\d.]+?)\.\.([\d.]+) rows=(\d+) width=(\d+)\)` +
 		`(?: +\((?:(never executed)|actual(?: time=([\d.]+?)\.\.([\d.]+))? rows=([\d.]+) loops=(\d+))\))?$`)
 	bareActualsPattern = regexp.MustCompile(`^[A-Z].* \((never executed|actual (time=[\d.]+ )?rows=[\d.]+ loops=\d+)\)$`)
 	joinPattern        = regexp.MustCompile(`^(Nested Loop|Hash|Merge)(?: (Left|Full|Right|Semi|Anti|Right Semi|Right Anti))? Join$`)
@@ -32,7 +32,7 @@ var (
 	// plainNamePattern also takes the nodes that forks of PostgreSQL add, which an arrow vouches for.
 	plainNamePattern = regexp.MustCompile(`^[A-Z][A-Za-z ]*(?: \([^()]+\))?$`)
 	// startPattern asks for no more of a node's line than a wrapped one is sure to have.
-	startPattern = regexp.MustCompile(`-> +` + nodeName + `\b|` + nodeName + `(?: (?:on|using) .*)? +\(cost=\d`)
+	startPattern = regexp.MustCompile(`^(?:-> +` + nodeName + `\b|` + nodeName + `(?: (?:on|using) .*)? +\(cost=\d)`)
 )
 
 // IsHeading reports whether a line of the text format, without its indentation, is a top node's.
@@ -54,11 +54,18 @@ func IsHeading(line string) bool {
 
 // FindNode returns where a node, or the arrow before it, starts in a line that may have other text around it; or -1.
 func FindNode(line string) int {
+	const maxBeforeFigures = 2048
+	line = line[:min(len(line), maxBeforeFigures)]
 	if !strings.Contains(line, "(cost=") && !strings.Contains(line, "-> ") {
 		return -1
 	}
-	if span := startPattern.FindStringIndex(line); span != nil {
-		return span[0]
+	// An anchored pattern at each capital and arrow is much faster than a search.
+	for at := range len(line) {
+		if c := line[at]; (c == '-' && strings.HasPrefix(line[at:], "-> ")) || (c >= 'A' && c <= 'Z') {
+			if startPattern.MatchString(line[at:]) {
+				return at
+			}
+		}
 	}
 	return -1
 }
@@ -78,10 +85,11 @@ func parseHeading(line string) (*Node, error) {
 	}
 	n := &Node{
 		StartupCost: leadingNumber(figures[1]), Cost: leadingNumber(figures[2]), Rows: leadingNumber(figures[3]),
-		StartupMS: leadingNumber(figures[5]), TotalMS: leadingNumber(figures[6]), ActualRows: leadingNumber(figures[7]),
+		Width:     leadingNumber(figures[4]),
+		StartupMS: leadingNumber(figures[6]), TotalMS: leadingNumber(figures[7]), ActualRows: leadingNumber(figures[8]),
 	}
-	if figures[4] != "" || figures[8] != "" {
-		n.Loops = new(leadingNumber(figures[8]))
+	if figures[5] != "" || figures[9] != "" {
+		n.Loops = new(leadingNumber(figures[9]))
 	}
 	name, target := cutTarget(strings.TrimSpace(line[:at]))
 	if !plainNamePattern.MatchString(name) {
