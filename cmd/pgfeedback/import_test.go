@@ -60,10 +60,8 @@ func TestImportOfASlowLog(t *testing.T) {
 	if got := s.ask("import", writeFile(t, "a.log", log)); !strings.Contains(got, "2 entries read, 2 used, 0 skipped\n  1 statement without a plan") {
 		t.Errorf("got %s", got)
 	}
-	observations := s.take()
-	if len(observations) != 2 || observations[0].Duration != 3*time.Millisecond || observations[0].Rows != 400 ||
-		observations[1].Duration != 40*time.Millisecond {
-		t.Fatalf("got %+v", observations)
+	if observations := s.take(); len(observations) != 2 || observations[0].Rows != 400 || observations[1].Query != "SELECT * FROM pairs WHERE id = $1" {
+		t.Errorf("got %+v", observations)
 	}
 }
 

@@ -20,6 +20,7 @@ var (
 	ErrUnknownFormat = errors.New("this is neither a PostgreSQL log, nor EXPLAIN's output as text or JSON, nor SQL")
 	ErrMangledPlan   = errors.New("this has parts of a plan, but no node's line is whole: it may have been cut at the " +
 		"edge of a window, or explained with COSTS OFF. Save it anew, as with psql -XAt -o plan.txt")
+	ErrYAMLLog = errors.New("this log was exported as YAML, which folds its lines: export it as JSON, as with gcloud's --format=json")
 )
 
 // A wrapping is something that a program on the way has done to every line of a file.
@@ -92,6 +93,9 @@ func (d *detector) end() {
 
 // decide reports whether it could. Unless final, the head may yet grow.
 func (d *detector) decide(final bool) bool {
+	if slices.ContainsFunc(d.head, func(l line) bool { return strings.HasPrefix(l.text, "textPayload: ") }) {
+		d.out.fail(ErrYAMLLog)
+	}
 	if w := outermost(d.head); w != nil && d.out.unwraps(w) {
 		d.start(w.undo(d.out, &detector{out: d.out}))
 		return true

@@ -149,14 +149,23 @@ func layoutOf(records []record) (found layout, ok bool) {
 	}
 	found.bare = bare > prefixed
 	found.ended = ended > 0 && (2*ended > texts || strings.HasSuffix(found.path, "log"))
-	found.newestFirst = parseTime(stamps[0]).After(parseTime(stamps[len(stamps)-1])) &&
-		slices.IsSortedFunc(stamps, func(a, b string) int { return parseTime(b).Compare(parseTime(a)) })
+	found.newestFirst = compareStamps(stamps[0], stamps[len(stamps)-1]) > 0 &&
+		slices.IsSortedFunc(stamps, func(a, b string) int { return compareStamps(b, a) })
 	return found, true
+}
+
+// compareStamps also tells apart counts of nanoseconds, which parseTime rounds.
+func compareStamps(a, b string) int {
+	at, bt := parseTime(a), parseTime(b)
+	if at.Equal(bt) && !at.IsZero() && len(a) == len(b) {
+		return strings.Compare(a, b)
+	}
+	return at.Compare(bt)
 }
 
 // isPayload reports a message, a part of a plan, or a record that holds one.
 func isPayload(text string) bool {
-	return isOfUse(text) || isMessage(text) || plan.FindNode(text) >= 0 || strings.Contains(text, "Node Type") ||
+	return isOfUse(text) || isMessage(text) || plan.FindNode(text) >= 0 || strings.Contains(text, "Node Type") || strings.Contains(text, queryLabel) ||
 		strings.Contains(text, `"error_severity"`) || strings.Contains(text, ",00000,")
 }
 

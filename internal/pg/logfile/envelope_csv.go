@@ -64,11 +64,11 @@ func (r record) assign(columns []role) {
 	}
 }
 
-// findCSVEnvelope finds text in a quoted column of CSV. Lines of a log or a plan may have
-// commas too, but no quote before them.
+// findCSVEnvelope finds text in a column of CSV. Lines of a log or a plan may have commas
+// too, so it takes a header or a quote.
 func findCSVEnvelope(head []line) *wrapping {
 	for _, separator := range ",;\t" {
-		if !slices.ContainsFunc(head, func(l line) bool { return opensPayload(l.text, separator) }) {
+		if !hasHeader(head, separator) && !slices.ContainsFunc(head, func(l line) bool { return opensPayload(l.text, separator) }) {
 			continue
 		}
 		var rows []record
@@ -94,12 +94,22 @@ func findCSVEnvelope(head []line) *wrapping {
 			r.assign(columns)
 		}
 		if found, ok = layoutOf(rows); ok {
+			found.ended = false
 			return envelopeWrapping(found, "in CSV", CSVLog, func(e *envelope) lineReader {
 				return &csvEnvelope{envelope: e, separator: separator, columns: columns}
 			})
 		}
 	}
 	return nil
+}
+
+// hasHeader reports a first line of nothing but names, of which one is known.
+func hasHeader(head []line, separator rune) bool {
+	if len(head) == 0 || strings.ContainsAny(head[0].text, ":=(") {
+		return false
+	}
+	names := strings.Split(head[0].text, string(separator))
+	return len(names) > 1 && slices.ContainsFunc(names, func(name string) bool { return roleOf(name) != noRole })
 }
 
 // opensPayload reports a line in which a quoted field starts with something of PostgreSQL's.

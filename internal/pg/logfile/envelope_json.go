@@ -60,9 +60,10 @@ func (e *jsonEnvelope) take(l line) {
 		return
 	}
 	switch whole := e.scanner.scan(l); {
-	case whole:
 	case len(text) > maxEntryBytes:
 		e.out.skip(l.number, LongJSON)
+		e.scanner.reset()
+	case whole:
 	case strings.Contains(text, durationLabel) || strings.Contains(text, "(cost="):
 		e.out.skip(l.number, CutOff)
 	}
@@ -190,7 +191,12 @@ func (s *jsonScanner) value(text string, l line) {
 		top.hasKey = false
 	case top.list:
 		top.count++
-		s.fields = append(s.fields, field{path: top.path + strconv.Itoa(top.count), value: text})
+		item := field{path: top.path + strconv.Itoa(top.count), value: text}
+		if top.count == 1 {
+			// If it is no time, it does no harm.
+			item.role = roleShipperTime
+		}
+		s.fields = append(s.fields, item)
 	default:
 		top.hasKey = false
 		s.fields = append(s.fields, field{path: top.path + top.key, value: text, role: roleOf(top.key)})

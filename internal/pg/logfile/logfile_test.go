@@ -298,7 +298,7 @@ func TestPastedPlans(t *testing.T) {
 }
 
 func TestUnreadableFiles(t *testing.T) {
-	for text, want := range map[string]string{"id,name\n1,x\n": "neither", "\x28\xb5\x2f\xfdxx": "zstdcat"} {
+	for text, want := range map[string]string{"id,name\n1,x\n": "neither", "\x28\xb5\x2f\xfdxx": "zstdcat", "---\ntextPayload: 'LOG:  duration:\n  1 ms'\n": "YAML"} {
 		if _, _, err := read(strings.NewReader(text), Options{}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q gives %v", text, err)
 		}

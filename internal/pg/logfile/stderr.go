@@ -51,7 +51,7 @@ func withoutSQLState(message string) string {
 // stderrReader reads a log in which a message's further lines start with a tab, or with what is left of it.
 type stderrReader struct {
 	out *collector
-	// open has the latest message of each source, if it is of use, oldest first.
+	// open has the latest message of each source or process, if it is of use, oldest first.
 	open []*openMessage
 	// tabbed says that the log has kept its tabs, so that a line without one is another program's.
 	tabbed bool
@@ -63,6 +63,8 @@ type openMessage struct {
 	message
 	first  line
 	isPlan bool
+	// waits says that another process of its source has spoken since.
+	waits bool
 	// further lines are added to part: to body, to detail, or to nothing.
 	body, details entryText
 	part          *entryText
@@ -92,6 +94,9 @@ func (r *stderrReader) take(l line) {
 	case m != nil && m.margin != "" && strings.HasPrefix(l.text, m.margin):
 		m.addLine(l, m.margin)
 	case isMessage:
+		if l.origin != nil && prefix != "" && len(r.open) > 0 {
+			m = r.turnTo(l, prefix, m)
+		}
 		if m == nil || !m.takesPart(text) {
 			r.finish(m)
 			r.begin(l, prefix, text)
@@ -103,7 +108,24 @@ func (r *stderrReader) take(l line) {
 
 func (r *stderrReader) openOf(source string) *openMessage {
 	for _, m := range r.open {
-		if m.first.source() == source {
+		if !m.waits && m.first.source() == source {
+			return m
+		}
+	}
+	return nil
+}
+
+// turnTo returns the open message of the process that a line is from. A shipper that makes a
+// record of each line may put another process's between a statement and its DETAIL.
+func (r *stderrReader) turnTo(l line, prefix string, latest *openMessage) *openMessage {
+	var from message
+	r.out.prefixes.fill(&from, prefix, l.origin)
+	if latest != nil {
+		latest.waits = true
+	}
+	for _, m := range r.open {
+		if m.process == from.process && m.first.source() == l.source() {
+			m.waits = false
 			return m
 		}
 	}

@@ -3,6 +3,7 @@ package logfile
 import (
 	"encoding/json"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
@@ -119,8 +120,11 @@ func shapeOf(prefix string) string {
 
 // findPrefixOfPlan finds the text before the nodes of a saved plan.
 func findPrefixOfPlan(head []line) *wrapping {
+	isLog := slices.ContainsFunc(head, func(l line) bool { _, said, _ := cutSeverity(l.text); return isOfUse(said) })
 	for _, l := range head {
-		if strings.HasPrefix(l.text, "\t") || isMessage(l.text) {
+		// A function may have raised each line of a plan as a notice.
+		_, said, found := cutSeverity(l.text)
+		if strings.HasPrefix(l.text, "\t") || (found && (isLog || !isNode(strings.TrimSpace(said)))) {
 			continue
 		}
 		at := plan.FindNode(l.text)

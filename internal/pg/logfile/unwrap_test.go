@@ -178,6 +178,8 @@ func TestWrappedLogs(t *testing.T) {
 		"CloudWatch":         "{\n \"events\": [\n" + strings.Join(each("\n\t", "  {\n   \"eventId\": \"%d\",\n   \"message\": %s\n  }", quoted), ",\n") + "\n ]\n}\n",
 		"CloudWatch, rows":   `{"results":[` + strings.Join(each("\n\t", `["%d",%s]`, quoted), ",") + "]}",
 		"Cloud SQL":          "[" + strings.Join(newestFirst, ",") + "]",
+		"logfmt by line":     eachLine(sampleLog, func(_ int, line string) string { return "level=info msg=" + strconv.Quote(line) + " pod=pg" }),
+		"CSV by line":        "Date,Content\n" + eachLine(sampleLog, func(_ int, line string) string { return withoutNewline(inCSV(',', []string{"1", line})) }),
 		"CSV":                inCSV(',', rows...),
 		"CSV with a title":   "Export\n" + inCSV(';', rows...),
 		"a terminal":         brokenAt(100, "")(sampleLog),
@@ -217,25 +219,42 @@ func TestRecordsWithFields(t *testing.T) {
 	}
 }
 
+func TestValuesStayWithTheirProcess(t *testing.T) {
+	const format = "2026-03-01 12:00:00.250 UTC [%d] %s\n"
+	const statement = "LOG:  duration: 1.000 ms  execute s: SELECT $1 FROM t"
+	log := fmt.Sprintf(format+format+format+format, 1, statement, 2, statement, 1, "DETAIL:  parameters: $1 = 'a'", 2, "DETAIL:  parameters: $1 = 'b'")
+	entries, _ := readAll(t, inJSON(`{"textPayload":%s}`)(log))
+	if len(entries) != 2 || inShort(entries[0]) != "SELECT $1 FROM t <a>" || inShort(entries[1]) != "SELECT $1 FROM t <b>" {
+		t.Errorf("got %s", encoded(entries))
+	}
+}
+
 func TestWrappedPlans(t *testing.T) {
 	wrappers := map[string]func(string) string{
-		"single quotes":   formatted("%.0[2]s'%[2]s'"),
-		"tuples":          inJSON("(%s,)"),
-		"rows":            func(text string) string { return "[" + inJSON(`{"QUERY PLAN": %s},`)(text) + "{}]" },
-		"a list":          func(text string) string { return "[" + strings.ReplaceAll(inJSON(`(%s,), `)(text), "\n", "") + "]" },
-		"one string":      strconv.Quote,
-		"first quote":     func(text string) string { return formatted(`%.0[2]s"%[2]s"`)(text)[1:] },
-		"right border":    formatted("%-120[2]s|"),
-		"numbered grid":   formatted("| %d | %-120s |"),
-		"numbered CSV":    formatted(`%d,"%s"`),
-		"expanded":        formatted("* Record %d\nQUERY PLAN %s"),
-		"comment":         func(text string) string { return prefixed("-- ", text) },
-		"quoted twice":    func(text string) string { return prefixed("> > ", text) },
-		"a logger":        formatted("D, [2026-03-01T12:00:00.%06d #41] DEBUG -- : %s"),
-		"HTML":            func(text string) string { return strings.ReplaceAll(html.EscapeString(text), "\n", "<br>") },
-		"tabs":            func(text string) string { return strings.ReplaceAll(text, "\n        ", "\n\t") },
-		"a branch":        func(text string) string { return "  ->  " + prefixed("      ", text)[6:] },
-		"wrapped, quoted": func(text string) string { return prefixed("> ", wordWrapped(70)(text)) },
+		"single quotes": formatted("%.0[2]s'%[2]s'"),
+		"tuples":        inJSON("(%s,)"),
+		"rows":          func(text string) string { return "[" + inJSON(`{"QUERY PLAN": %s},`)(text) + "{}]" },
+		"a list":        func(text string) string { return "[" + strings.ReplaceAll(inJSON(`(%s,), `)(text), "\n", "") + "]" },
+		"objects": func(text string) string {
+			return "[\n" + formatted("%.0[2]s  {\n    'QUERY PLAN': \"%[2]s\"\n  },")(text) + "]"
+		},
+		"a cell":           func(text string) string { return inCSV(',', []string{"query", "plan"}, []string{"q1", text}) },
+		"notices":          func(text string) string { return prefixed("psql:a.sql:7: NOTICE:  ", text) },
+		"typography":       strings.NewReplacer("->", "→", "'", "’").Replace,
+		"quoted-printable": strings.NewReplacer("=", "=3D", "ö", "=C3=B6", "actual", "act=\nual").Replace,
+		"one string":       strconv.Quote,
+		"first quote":      func(text string) string { return formatted(`%.0[2]s"%[2]s"`)(text)[1:] },
+		"right border":     formatted("%-120[2]s|"),
+		"numbered grid":    formatted("| %d | %-120s |"),
+		"numbered CSV":     formatted(`%d,"%s"`),
+		"expanded":         formatted("* Record %d\nQUERY PLAN %s"),
+		"comment":          func(text string) string { return prefixed("-- ", text) },
+		"quoted twice":     func(text string) string { return prefixed("> > ", text) },
+		"a logger":         formatted("D, [2026-03-01T12:00:00.%06d #41] DEBUG -- : %s"),
+		"HTML":             func(text string) string { return strings.ReplaceAll(html.EscapeString(text), "\n", "<br>") },
+		"tabs":             func(text string) string { return strings.ReplaceAll(text, "\n        ", "\n\t") },
+		"a branch":         func(text string) string { return "  ->  " + prefixed("      ", text)[6:] },
+		"wrapped, quoted":  func(text string) string { return prefixed("> ", wordWrapped(70)(text)) },
 	}
 	for width := 45; width < 110; width++ {
 		wrappers[fmt.Sprint("a terminal of ", width)] = brokenAt(width, "")

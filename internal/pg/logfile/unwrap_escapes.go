@@ -1,7 +1,10 @@
 package logfile
 
 import (
+	"bytes"
 	"html"
+	"io"
+	"mime/quotedprintable"
 	"regexp"
 	"slices"
 	"strings"
@@ -25,6 +28,7 @@ func rewriting(name string, rewrite func(string) string) *wrapping {
 var (
 	// octalEscapes are how rsyslog writes a newline, a tab and a CR.
 	octalEscapes     = strings.NewReplacer("#012", "\n", "#011", "\t", "#015", "")
+	typography       = strings.NewReplacer("→", "->", "–>", "->", "—>", "->", "‘", "'", "’", "'", "“", `"`, "”", `"`)
 	backslashEscapes = strings.NewReplacer(`\n`, "\n", `\t`, "\t", `\r`, "", `\"`, `"`, `\'`, `'`, `\\`, `\`,
 		`\u003e`, ">", `\u003c`, "<", `\u0026`, "&", `\u0027`, "'")
 
@@ -32,8 +36,6 @@ var (
 	backslashBreak = regexp.MustCompile(`^duration: [\d.]+ ms  plan:(?:\\r)?\\n`)
 	escapedNodeEnd = regexp.MustCompile(`(?:loops|width)=\d+\)(?:\\r)?\\n`)
 	quotedString   = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'`)
-	// listedNode is a node's line that the next follows within a list of strings.
-	listedNode = regexp.MustCompile(`(?:loops|width)=\d+\)['"][,)\]]+ ?[(\[]?['"]`)
 	// entity is one that stands outside SQL's quotes, where EXPLAIN writes none.
 	entity  = regexp.MustCompile(`^[^']*(?:-&gt;|&nbsp;|(?:Filter|Cond): [^']*&(?:gt|lt|quot|apos|#39|#x27);)|=\d+\)<(?:br|/)`)
 	htmlTag = regexp.MustCompile(`(?i)</?(?:pre|code|span|div|p|td|tr|b|font)(?: [^<>]*)?>`)
@@ -54,7 +56,11 @@ func findEscapes(head []line) *wrapping {
 		case strings.Contains(text, "#011") && octalBreak.MatchString(text) && !isPlain():
 			return rewriting(name, octalEscapes.Replace)
 		case isEscapedString(text) && !isPlain():
-			return rewriting(name, unescapeString)
+			return rewriting(name, stringsLike(text))
+		case strings.Contains(text, "(cost=3D"):
+			return &wrapping{"as quoted-printable mail", func(_ *collector, next lineReader) lineReader { return &mailDecoder{passOn: passOn{next}} }}
+		case strings.Contains(text, "(cost=") && hasAnyPrefix(strings.TrimLeft(text, " "+noBreakSpace), "→", "–>", "—>"):
+			return rewriting("with typographic marks", typography.Replace)
 		case strings.Contains(text, "(cost=") && listedNode.MatchString(text) && !isPlain():
 			return rewriting("in quotes", unquoteList)
 		case (strings.Contains(text, "&") || strings.Contains(text, ")<")) && !isMessage(text) && entity.MatchString(text):
@@ -89,91 +95,44 @@ func isPlainText(head []line) bool {
 	return anyShowsPlan(head) || slices.ContainsFunc(head, func(l line) bool { return strings.HasPrefix(l.text, "\t") })
 }
 
-// unescapeString returns the string in a line that holds a message or a plan, as logfmt and debuggers write it.
-func unescapeString(text string) string {
-	start := plan.FindNode(text)
-	if prefix, _, isMessage := cutSeverity(text); isMessage {
-		start = len(prefix)
-	}
-	for _, span := range quotedString.FindAllStringIndex(text, -1) {
-		if span[0] < start && start < span[1] {
-			text = text[span[0]+1 : span[1]-1]
-			break
+// stringLabel is logfmt's key, before the string that a message starts in.
+var stringLabel = regexp.MustCompile(`[\w.]+="[^"]*$`)
+
+// stringsLike returns what takes from a line the string that holds a message or a plan, as logfmt and debuggers write it.
+func stringsLike(example string) func(string) string {
+	prefix, _, _ := cutSeverity(example)
+	label, _, labelled := strings.Cut(stringLabel.FindString(prefix), `"`)
+	return func(text string) string {
+		start := plan.FindNode(text)
+		if at := strings.Index(text, label+`"`); labelled && at >= 0 {
+			start = at + len(label) + 1
+		} else if prefix, _, found := cutSeverity(text); found {
+			start = len(prefix)
 		}
+		for _, span := range quotedString.FindAllStringIndex(text, -1) {
+			if span[0] < start && start < span[1] {
+				return backslashEscapes.Replace(text[span[0]+1 : span[1]-1])
+			}
+		}
+		return backslashEscapes.Replace(text)
 	}
-	return backslashEscapes.Replace(text)
 }
 
-// unquoteList takes a driver's rows, printed on one line.
-func unquoteList(text string) string {
-	if !listedNode.MatchString(text) {
-		return text
-	}
-	var rows []string
-	for _, row := range quotedString.FindAllString(text, -1) {
-		rows = append(rows, backslashEscapes.Replace(row[1:len(row)-1]))
-	}
-	return strings.Join(rows, "\n")
+// mailDecoder undoes quoted-printable, in which a line that ends in = goes on.
+type mailDecoder struct {
+	passOn
+	parts entryText
 }
 
-var (
-	// openingQuote may follow a row's number or its column's name.
-	openingQuote = regexp.MustCompile("^(?:.*QUERY PLAN['\"`]?\\]?\\s*(?::|=>?)\\s*|[\\s\\[({\\d,;:]*)(['\"`])")
-	closingQuote = regexp.MustCompile("(['\"`])[\\s,;+)\\]}]*$")
-	quotedNode   = regexp.MustCompile("(?:(?:loops|width)=\\d+|never executed)\\)['\"`][\\s,;+)\\]}]*$")
-)
-
-// findQuotes finds a plan with each line in quotes, as GUIs copy rows and drivers print them.
-func findQuotes(head []line) *wrapping {
-	for _, l := range head {
-		if !strings.Contains(l.text, "(cost=") || l.text[0] == '\t' || !quotedNode.MatchString(l.text[strings.LastIndex(l.text, "(cost="):]) {
-			continue
-		}
-		at := plan.FindNode(l.text)
-		if opening := openingQuote.FindString(l.text); at >= 0 && strings.TrimSpace(l.text[min(at, len(opening)):at]) == "" {
-			return rewriting("in quotes", unquoteLine)
-		}
+func (d *mailDecoder) take(l line) {
+	part, goesOn := strings.CutSuffix(l.text, "=")
+	if d.parts.add(part); goesOn {
+		return
 	}
-	return nil
-}
-
-// unquoteLine allows for a selection that missed the first quote or the last.
-func unquoteLine(text string) string {
-	opening := openingQuote.FindStringSubmatch(text)
-	if opening == nil {
-		if quotedNode.MatchString(text) {
-			return closingQuote.ReplaceAllString(text, "")
-		}
-		return text
+	text, err := io.ReadAll(quotedprintable.NewReader(bytes.NewReader(d.parts.text)))
+	if err != nil {
+		text = d.parts.text
 	}
-	quote := opening[1]
-	inner := text[len(opening[0]):]
-	closing := closingQuote.FindStringSubmatch(inner)
-	switch {
-	case closing != nil && closing[1] == quote && !strings.HasPrefix(inner, quote):
-		inner = inner[:len(inner)-len(closing[0])]
-	case strings.Contains(inner, quote):
-		return text
-	}
-	switch {
-	case strings.Contains(inner, `\u00`):
-		return backslashEscapes.Replace(inner)
-	case !strings.Contains(strings.ReplaceAll(inner, quote+quote, ""), quote):
-		return strings.ReplaceAll(inner, quote+quote, quote)
-	case !strings.Contains(strings.ReplaceAll(inner, `\`+quote, ""), quote):
-		return backslashEscapes.Replace(inner)
-	}
-	return inner
-}
-
-// findGrid finds a log in a client's borders. Those around a saved plan are left to its
-// reader, which needs them to tell the plan from what was typed.
-func findGrid(head []line) *wrapping {
-	for _, l := range head {
-		if _, after, found := strings.Cut(l.text, planMark); found && after != "" && !strings.HasPrefix(l.text, "\t") &&
-			strings.TrimSpace(after) != "" && strings.Trim(after, " "+verticals+newlineMarks) == "" {
-			return rewriting("in a grid", func(text string) string { return strings.TrimPrefix(unframe(text), " ") })
-		}
-	}
-	return nil
+	d.next.take(l.with(string(text)))
+	d.parts.reset()
 }
