@@ -1,6 +1,7 @@
 package rewrite
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -52,12 +53,14 @@ func digestSQL(query string, schema *Schema) (string, error) {
 	var names []string
 	for i, item := range b.selection.SortClause {
 		key, name := item.GetSortBy().Node, fmt.Sprintf("pgfeedback_key_%d", i)
-		if at := b.position(key); at >= 0 {
+		// A key that is an output is added all the same, since in the other statement it may be none.
+		key = cmp.Or(b.sortKey(key), key)
+		if at := b.position(key); at >= 0 && b.selection.Larg != nil {
 			for len(names) <= at {
 				names = append(names, fmt.Sprintf("pgfeedback_%d", len(names)))
 			}
 			name = names[at]
-		} else if key.GetAConst() == nil && b.selection.TargetList != nil {
+		} else if b.selection.TargetList != nil && (b.sortKey(item.GetSortBy().Node) != nil || key.GetAConst() == nil) {
 			b.selection.TargetList = append(b.selection.TargetList, pg.MakeResTargetNodeWithNameAndVal(name, key, 0))
 		} else {
 			break

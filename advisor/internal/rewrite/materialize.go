@@ -37,7 +37,7 @@ func materialization(b *block) (edits []edit) {
 		case inlined && !slices.ContainsFunc(all[*pg.Node](c.Ctequery), b.mayFail):
 			changed.Ctematerialized = pg.CTEMaterialize_CTEMaterializeAlways
 			edits = append(edits, edit{purpose: asMaterialized, old: c.CommonTableExpr, new: changed})
-		case !inlined && (c.uses == 1 || b.repeatable(c.Ctequery)) && !b.fences(c):
+		case !inlined && (c.uses == 1 || c.repeatable) && !b.fences(c):
 			changed.Ctematerialized = pg.CTEMaterialize_CTEMaterializeNever
 			edits = append(edits, edit{purpose: asNotMaterialized, old: c.CommonTableExpr, new: changed})
 		}

@@ -48,7 +48,7 @@ func (s *statement) repeatable(trees ...*pg.Node) bool {
 			return false
 		case *pg.RangeVar:
 			if c := s.cteOf[m]; c != nil {
-				return !c.recursive && s.repeatable(c.Ctequery)
+				return c.repeatable
 			}
 			return s.tableOf(m) != nil && !s.tableOf(m).Arbitrary
 		}
@@ -118,6 +118,16 @@ func (s *statement) typed(node *pg.Node) Column {
 		if from := s.typed(n.TypeCast.Arg); from.ordered() && n.TypeCast.TypeName.ArrayBounds == nil {
 			from.Type, from.Indexed = to, from.Indexed && familyOf(to) == familyOf(from.Type)
 			return from
+		}
+	case *pg.Node_CoalesceExpr:
+		first := s.typed(n.CoalesceExpr.Args[0])
+		if every(n.CoalesceExpr.Args, func(arg *pg.Node) bool { return s.fits(first, arg) }) {
+			first.Indexed = false
+			return first
+		}
+	case *pg.Node_AExpr:
+		if from := s.typed(n.AExpr.Lexpr).Type.OID; parsetree.Builtin(n.AExpr.Name) == "->>" && (from == pgtype.JSONOID || from == pgtype.JSONBOID) {
+			return Column{Type: text}
 		}
 	case *pg.Node_FuncCall:
 		if name := parsetree.Builtin(n.FuncCall.Funcname); (name == "lower" || name == "upper") && len(n.FuncCall.Args) == 1 {

@@ -44,13 +44,20 @@ type edit struct {
 
 type purpose struct{ summary, why string }
 
-// maxPerRule bounds the trials that one rule can ask for.
-const maxPerRule = 6
+const (
+	// maxPerRule bounds the trials that one rule can ask for.
+	maxPerRule = 6
+	// maxQueryBytes bounds the rules' own work, which grows faster than the text.
+	maxQueryBytes = 64 << 10
+)
 
 // Propose returns the rewrites of a normalized statement, the likeliest first. The executions
 // are the values of all that were recorded: equal constants have different $n, so some rules
 // have to see that two are equal.
 func Propose(query string, schema *Schema, executions [][]value.Value) []Rewrite {
+	if len(query) > maxQueryBytes {
+		return nil
+	}
 	s, err := analyze(query, schema, executions)
 	if err != nil || s.unclear || s.volatile() {
 		return nil

@@ -64,8 +64,9 @@ func TestComparison(t *testing.T) {
 		{"SELECT * FROM r WHERE false", "SELECT * FROM r WHERE id < 0", true},
 		{"SELECT * FROM r ORDER BY r", "SELECT * FROM (SELECT * FROM r ORDER BY id DESC) r ORDER BY r", true},
 		{"SELECT * FROM r ORDER BY 2", "SELECT * FROM r ORDER BY 2 DESC", false},
+		{"SELECT * FROM r ORDER BY id LIMIT 2", "SELECT * FROM r ORDER BY id + 0 LIMIT 2", true},
 		{"SELECT doc FROM r ORDER BY id", "SELECT doc FROM r ORDER BY id DESC", false},
-		{"SELECT id FROM r UNION SELECT r FROM r ORDER BY id", "SELECT id FROM r ORDER BY id", true},
+		{"SELECT id FROM r UNION SELECT r FROM r ORDER BY id", "SELECT r FROM r UNION SELECT id FROM r ORDER BY 1", true},
 	} {
 		if got := s.agree(s.propose(c.original), Rewrite{Query: c.other}); got != c.agree {
 			t.Errorf("%s and %s: %v", c.original, c.other, got)

@@ -21,7 +21,8 @@ var proven = map[purpose][]string{
 		`SELECT id FROM p WHERE (k, m) NOT IN (SELECT k, m FROM c)`,
 		`SELECT id FROM p WHERE k NOT IN (SELECT c.k FROM d LEFT JOIN c ON c.id = d.a)`,
 		`SELECT p.id FROM p LEFT JOIN c ON c.id = p.a WHERE c.k NOT IN (SELECT k FROM d)`,
-		`SELECT id FROM p WHERE k NOT IN (SELECT k FROM c WHERE k = $1 GROUP BY ROLLUP (k))`,
+		`SELECT id FROM p WHERE k NOT IN (SELECT k FROM c WHERE k = $1 GROUP BY ROLLUP (k)) OR id = 0`,
+		`SELECT id FROM p WHERE (doc->>0)::int NOT IN (SELECT coalesce(a, b) FROM c)`,
 		`SELECT id FROM p WHERE k NOT IN (SELECT k FROM c UNION SELECT a FROM d) AND m NOT IN (SELECT m FROM plain)`,
 		`WITH x AS (SELECT s FROM c) SELECT id FROM p WHERE lower(s::text) NOT IN (SELECT lower(s) FROM x)`,
 		`DELETE FROM p WHERE id NOT IN (SELECT k FROM c GROUP BY k HAVING count(*) > 1) RETURNING id`,
@@ -31,6 +32,7 @@ var proven = map[purpose][]string{
 		`SELECT id FROM p WHERE a > $1 OR (a = $1 AND b > $2) ORDER BY a, b, id LIMIT 3;`,
 		`SELECT id FROM p t WHERE (t.a = $4 AND t.b = $5 AND t.id <= $3) OR $1 > a OR (a = $1 AND b < $2)`,
 		`SELECT id FROM p WHERE k > 0 AND (s > $1::text OR (s = $4::text AND (e > $2 OR (e = $5 AND id > $3))))`,
+		`SELECT id FROM p WHERE coalesce(a, m) < $1 OR (coalesce(a, m) = $4 AND id < $2)`,
 		`UPDATE p SET b = 0 WHERE a < 2 OR (a <= 2 AND id < 5) RETURNING id`,
 	},
 	withLeadingBound: {
@@ -147,7 +149,7 @@ func paramsBySeed() (params [][]value.Value) {
 
 func TestRewritesReturnTheSameForAnyData(t *testing.T) {
 	s := newSite(t, tables)
-	subjects := map[string]subject{}
+	subjects, hadRows := map[string]subject{}, map[string]bool{}
 	for p, queries := range proven {
 		for _, query := range queries {
 			if subjects[query] = s.propose(query, paramsBySeed()...); !subjects[query].has(p) {
@@ -160,19 +162,22 @@ func TestRewritesReturnTheSameForAnyData(t *testing.T) {
 		for query, sub := range subjects {
 			ordered := strings.HasSuffix(query, ";")
 			want := s.outcome(sub.statement.Shape.Text, sub.executions[seed], ordered)
+			firstRows := !hadRows[query] && !strings.HasSuffix(want, " []")
+			hadRows[query] = hadRows[query] || firstRows
+			sub.statement.Values = sub.executions[seed]
 			for _, r := range sub.rewrites {
 				if got := s.outcome(r.Query, sub.executions[seed], ordered); got != want || strings.HasPrefix(got, "error") {
 					t.Errorf("seed %d:\n%s\n%s\n%s\n%s", seed, query, want, r.Query, got)
 					delete(subjects, query)
+				} else if firstRows && !s.agree(sub, r) {
+					t.Errorf("seed %d: the comparison tells apart:\n%s\n%s", seed, query, r.Query)
 				}
 			}
 		}
 	}
-	for query, sub := range subjects {
-		for _, r := range sub.rewrites {
-			if !s.agree(sub, r) {
-				t.Errorf("the comparison tells apart:\n%s\n%s", query, r.Query)
-			}
+	for query := range subjects {
+		if !hadRows[query] {
+			t.Errorf("no seed gives it a row: %s", query)
 		}
 	}
 }

@@ -67,8 +67,8 @@ type reference struct {
 
 type cte struct {
 	*pg.CommonTableExpr
-	recursive bool
-	uses      int
+	recursive, repeatable bool
+	uses                  int
 }
 
 // scope is what names can mean at some place.
@@ -176,6 +176,7 @@ func (b *block) readWith(with *pg.WithClause, outer *scope) *scope {
 			visible = b.ctes
 		}
 		b.read(&scope{parent: outer, ctes: visible}, c.Ctequery)
+		c.repeatable = !c.recursive && b.repeatable(c.Ctequery)
 	}
 	return &scope{parent: outer, ctes: b.ctes}
 }
