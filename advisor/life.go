@@ -84,9 +84,9 @@ func (r *record) open(e *execution) {
 	if r.Life == "" {
 		r.Life, r.FirstWrong = StateOpen, e.Time
 	} else {
-		r.Life = StateReturned
+		r.Life, r.Verdict = StateReturned, nil
 	}
-	r.Worst, r.Shown, r.Verdict, r.blamed, r.ModelRows = nil, nil, nil, nil, nil
+	r.Worst, r.Shown, r.blamed, r.ModelRows = nil, nil, nil, nil
 	r.Before, r.FastMS, r.Recent = span{}, 0, nil
 	r.note(Event{Time: e.Time, State: r.Life, QError: rounded(e.qError(), 1)})
 }

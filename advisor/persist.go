@@ -204,9 +204,10 @@ func (r *record) storable(form func(observe.Observation) observe.Observation, hi
 	}
 	if r.Worst != nil {
 		stored.Worst = storedCase(r.Worst)
-		if stored.Worst.withheld() {
-			stored.Verdict = r.Verdict.withoutValues()
-		}
+	}
+	// Without a finding the verdict is of the samples, and its constants are theirs.
+	if (r.Worst != nil && stored.Worst.withheld()) || (r.Worst == nil && (hidePlans || len(stored.samples()) == 0)) {
+		stored.Verdict = r.Verdict.withoutValues()
 	}
 	return &stored
 }

@@ -62,7 +62,7 @@ type record struct {
 	// FastMS, if set, says that the finding was resolved by becoming faster than this.
 	FastMS float64 `json:"fast_ms,omitempty"`
 
-	// Revision tells when the Verdict no longer covers the Cases.
+	// Revision tells when the Verdict no longer covers the Cases. A query without a finding can have a Verdict too.
 	Revision revision `json:"revision,omitzero"`
 	Verdict  *verdict `json:"verdict,omitempty"`
 
