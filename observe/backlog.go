@@ -135,13 +135,13 @@ func (d *delivery) claimOf(c *candidate) (_ claim, due bool) {
 // takeTurns explains the backlog as far as the budget goes, and returns the executions of
 // earlier batches that got their estimate.
 func (d *delivery) takeTurns(ctx context.Context) (late []Observation) {
-	if d.resting && !d.batch.Awaited && d.cluster.Budget.Level() < levelResume {
+	if d.resting && !d.awaited && d.cluster.Budget.Level() < levelResume {
 		return nil
 	}
 	d.resting = false
 	for turns := range slices.Chunk(d.backlog.inOrder(), explainsPerRound) {
 		level := d.cluster.Budget.Level()
-		if ctx.Err() != nil || (!d.batch.Awaited && level <= turns[0].claim.level()) {
+		if ctx.Err() != nil || (!d.awaited && level <= turns[0].claim.level()) {
 			d.resting = level <= levelExplainNew
 			break
 		}
@@ -163,7 +163,7 @@ func (d *delivery) takeTurns(ctx context.Context) (late []Observation) {
 }
 
 func (d *delivery) mustWait(t *turn) bool {
-	return d.isOffline(d.cluster.Database(t.observation.Database)) || (!d.batch.Awaited && d.started.Before(t.notBefore))
+	return d.isOffline(d.cluster.Database(t.observation.Database)) || (!d.awaited && d.started.Before(t.notBefore))
 }
 
 // isReady reports whether a turn can be taken, and resolves an earlier batch's execution for it.
@@ -214,7 +214,7 @@ func (d *delivery) tidyBacklog() {
 		bytes += t.bytes()
 		db := d.cluster.Database(t.observation.Database)
 		switch {
-		case t.observation.Explained() || i >= maxBacklog || bytes > maxBacklogBytes || d.started.Sub(t.observation.Time) > backlogLifetime:
+		case t.observation.Explained(), d.dropped[db.Name], i >= maxBacklog, bytes > maxBacklogBytes, d.started.Sub(t.observation.Time) > backlogLifetime:
 			bytes -= t.bytes()
 			delete(d.backlog, t.observation.Shape)
 		case t.claim == newQuery && t.attempts == 0 && !d.isOffline(db):

@@ -29,7 +29,7 @@ const (
 // catalogAge is how old the cached catalog may be for this batch.
 func (d *delivery) catalogAge() time.Duration {
 	switch {
-	case d.batch.Awaited:
+	case d.awaited:
 		return 0
 	case d.resting && d.waiting.Load() > 0:
 		return starvedCatalogAge
@@ -43,11 +43,11 @@ func (d *delivery) catalogAge() time.Duration {
 }
 
 // since is how recent the catalog must be for this batch.
-func (d *delivery) since(db *catalog.Database) time.Time {
-	if d.isOffline(db) || (!d.batch.Awaited && d.cluster.Budget.Level() < 0) {
+func (r *resolver) since(db *catalog.Database) time.Time {
+	if r.isOffline(db) || (!r.awaited && r.cluster.Budget.Level() < 0) {
 		return catalog.CachedOnly
 	}
-	return d.catalogSince
+	return r.catalogSince
 }
 
 // lateSince is the same for an earlier batch's execution, whose tables may have changed since.
@@ -62,14 +62,14 @@ func (d *delivery) readCatalog(ctx context.Context) {
 			d.cluster.Database(event.Change.Session.Database).Invalidate()
 		}
 	}
-	inDebt := !d.batch.Awaited && d.cluster.Budget.Level() < 0
+	inDebt := !d.awaited && d.cluster.Budget.Level() < 0
 	wanted := wantedTables{}
 	seen := map[*parsedText]bool{}
 	for _, event := range d.batch.Events {
 		if event.Statement == nil || (inDebt && event.Statement.Duration < worthReading) {
 			continue
 		}
-		if text := d.read(event.Statement); text.reason == "" && !seen[text] {
+		if text := d.read(event.Statement.Session, event.Statement.SQL); text.reason == "" && !seen[text] {
 			seen[text] = true
 			wanted.add(text.session.Database, sessionOf(text.session).Scope, text.shape)
 		}
@@ -134,16 +134,16 @@ func (w wantedTables) add(database string, scope catalog.Scope, shape *parser.Sh
 }
 
 // load leaves other errors than a lost connection to the statements that they concern.
-func (d *delivery) load(ctx context.Context, wanted wantedTables, since time.Time) {
+func (r *resolver) load(ctx context.Context, wanted wantedTables, since time.Time) {
 	for key, names := range wanted {
-		db := d.cluster.Database(key.database)
-		if d.isOffline(db) {
+		db := r.cluster.Database(key.database)
+		if r.isOffline(db) {
 			continue
 		}
 		path, err := db.Path(ctx, key.scope, since)
 		if err == nil {
 			err = db.Load(ctx, path, names, since)
 		}
-		d.noteOffline(db, err)
+		r.noteOffline(db, err)
 	}
 }

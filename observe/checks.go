@@ -14,7 +14,7 @@ import (
 )
 
 // checkTables finds the cases in which the client's table is not the observer's.
-func checkTables(statement *probe.Statement, source *capture.Statement) skip.Reason {
+func checkTables(statement *probe.Statement) skip.Reason {
 	for _, table := range statement.Tables {
 		switch {
 		case table.System():
@@ -23,8 +23,12 @@ func checkTables(statement *probe.Statement, source *capture.Statement) skip.Rea
 			return skip.TemporaryTable
 		}
 	}
-	// The server names the tables that the result came from; a function may have
-	// changed the path or made a temporary table behind our back.
+	return ""
+}
+
+// checkSourceTables goes by the tables that the server says the result came from: a function
+// may have changed the path or made a temporary table behind our back.
+func checkSourceTables(statement *probe.Statement, source *capture.Statement) skip.Reason {
 	for _, oid := range source.SourceTables {
 		if !slices.ContainsFunc(statement.Tables, func(t *catalog.Table) bool { return t.OID == oid }) {
 			return skip.UnknownSession
@@ -47,7 +51,7 @@ func checkRewriting(statement *probe.Statement) skip.Reason {
 
 // checkCalls finds users' aggregates and set-returning functions, which the
 // parser cannot tell from others.
-func (d *delivery) checkCalls(ctx context.Context, statement *probe.Statement, source *capture.Statement) skip.Reason {
+func (r *resolver) checkCalls(ctx context.Context, statement *probe.Statement, returned int64) skip.Reason {
 	shape := statement.Shape
 	ungrouped := shape.Count.Meaning == parser.RowCount || shape.Count.Distinct
 	for _, ref := range shape.AggregateNames {
@@ -56,11 +60,11 @@ func (d *delivery) checkCalls(ctx context.Context, statement *probe.Statement, s
 		}
 	}
 	for _, name := range shape.Calls {
-		function, err := statement.DB.Function(ctx, name.Name, d.since(statement.DB))
+		function, err := statement.DB.Function(ctx, name.Name, r.since(statement.DB))
 		switch {
 		case err != nil:
-			return d.catalogReason(statement.DB, err)
-		case !function.Exists && source.Rows == 1 && ungrouped:
+			return r.catalogReason(statement.DB, err)
+		case !function.Exists && returned == 1 && ungrouped:
 			// It may be an aggregate that has been dropped since.
 			return skip.UnclearCount
 		case function.SetReturning:
@@ -70,14 +74,14 @@ func (d *delivery) checkCalls(ctx context.Context, statement *probe.Statement, s
 		}
 	}
 	// An aggregate of the top level leaves one row at most.
-	if (ungrouped && source.Rows <= 1) || shape.Count.Meaning == parser.CountStar {
-		return d.checkInnerCalls(ctx, statement)
+	if (ungrouped && returned <= 1) || shape.Count.Meaning == parser.CountStar {
+		return r.checkInnerCalls(ctx, statement)
 	}
 	return ""
 }
 
 // checkInnerCalls finds the aggregates in subqueries that belong to the top level.
-func (d *delivery) checkInnerCalls(ctx context.Context, statement *probe.Statement) skip.Reason {
+func (r *resolver) checkInnerCalls(ctx context.Context, statement *probe.Statement) skip.Reason {
 	for _, call := range statement.Shape.InnerCalls {
 		isInner := func(column string) bool {
 			return slices.ContainsFunc(call.Relations, func(i int) bool { return statement.Tables[i].Column(column) != nil })
@@ -85,9 +89,9 @@ func (d *delivery) checkInnerCalls(ctx context.Context, statement *probe.Stateme
 		if slices.ContainsFunc(call.Columns, isInner) {
 			continue
 		}
-		function, err := statement.DB.Function(ctx, call.Name.Name, d.since(statement.DB))
+		function, err := statement.DB.Function(ctx, call.Name.Name, r.since(statement.DB))
 		if err != nil {
-			return d.catalogReason(statement.DB, err)
+			return r.catalogReason(statement.DB, err)
 		}
 		if function.Aggregate {
 			return skip.Reason(parser.Aggregate)

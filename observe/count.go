@@ -19,7 +19,7 @@ func (d *delivery) count(ctx context.Context, statement *probe.Statement, source
 	if source.Rows < 0 {
 		return 0, "", skip.UnclearCount
 	}
-	if reason := cmp.Or(checkRewriting(statement), d.checkCalls(ctx, statement, source)); reason != "" {
+	if reason := cmp.Or(checkRewriting(statement), d.checkCalls(ctx, statement, source.Rows)); reason != "" {
 		return 0, "", reason
 	}
 	return matchingRows(statement, source)

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"runtime/debug"
 	"slices"
-	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/learn/model"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
@@ -28,19 +27,13 @@ const (
 
 // delivery is the work on one batch.
 type delivery struct {
-	*Observer
+	resolver
 	batch   *capture.Batch
-	started time.Time
 	sampled bool
-	// catalogSince is how recent the catalog must be while there is budget.
-	catalogSince time.Time
-	// offline holds the databases that could not be reached during this batch.
-	offline map[*catalog.Database]bool
 	// definedLater counts the DDL that follows the event at hand.
 	definedLater map[tableName]int
 	// stuck holds the tables that are locked or slow to plan, so that each costs its timeout once.
 	stuck map[*catalog.Table]bool
-	texts map[textKey]*parsedText
 	tally Coverage
 }
 
@@ -52,6 +45,7 @@ type item struct {
 
 // candidate is an execution of a query on users' tables.
 type candidate struct {
+	// source is nil unless the relay has just delivered it.
 	source      *capture.Statement
 	statement   *probe.Statement
 	query       model.Query
@@ -92,8 +86,8 @@ func (o *Observer) Deliver(ctx context.Context, batch *capture.Batch) error {
 
 func (o *Observer) newDelivery(batch *capture.Batch) *delivery {
 	d := &delivery{
-		Observer: o, batch: batch, started: time.Now(), sampled: batch.Skips[skip.Sampled] > 0, tally: newCoverage(),
-		offline: map[*catalog.Database]bool{}, stuck: map[*catalog.Table]bool{}, texts: map[textKey]*parsedText{},
+		resolver: o.newResolver(batch.Awaited), batch: batch, sampled: batch.Skips[skip.Sampled] > 0,
+		tally: newCoverage(), stuck: map[*catalog.Table]bool{},
 	}
 	d.tally.Skipped.Merge(batch.Skips)
 	d.catalogSince = d.started.Add(-d.catalogAge())
@@ -190,14 +184,22 @@ func (d *delivery) learn(it item) {
 		it.change.apply(d.models.of(it.change.database))
 		return
 	}
-	if it.observation.Measure == Uncounted || it.superseded || (len(it.evaluations.Pending) > 0 && it.query.Opaque) || !d.worthLearning(it.candidate) {
-		return
+	if it.learnable() && d.worthLearning(it.candidate) {
+		d.train(it.candidate)
 	}
-	databaseModel := d.models.of(it.statement.DB.Name)
-	databaseModel.know(it.statement.Tables...)
-	observation := &it.observation
+}
+
+func (c *candidate) learnable() bool {
+	return c.observation.Measure != Uncounted && !c.superseded && (len(c.evaluations.Pending) == 0 || !c.query.Opaque)
+}
+
+// train scores the model on a count, and then lets it learn from it.
+func (o *Observer) train(c *candidate) {
+	databaseModel := o.models.of(c.statement.DB.Name)
+	databaseModel.know(c.statement.Tables...)
+	observation := &c.observation
 	feedback := model.Feedback{
-		Query: it.query, Rows: float64(observation.Rows), AtLeast: observation.Measure == AtLeast,
+		Query: c.query, Rows: float64(observation.Rows), AtLeast: observation.Measure == AtLeast,
 		Duration: observation.Duration, At: observation.Time, Sampled: observation.Weight > 1,
 	}
 	if observation.Explained() {

@@ -65,13 +65,13 @@ func (d *delivery) ration(c *candidate) skip.Reason {
 	switch {
 	case c.superseded:
 		return skip.TableChanged
-	case (idle < lookupInterval || (level < levelFreshCatalog && !d.batch.Awaited)) && c.statement.UniqueLookup(c.query):
+	case (idle < lookupInterval || (level < levelFreshCatalog && !d.awaited)) && c.statement.UniqueLookup(c.query):
 		return skip.UniqueLookup
 	case d.isOffline(c.statement.DB):
 		return skip.ObserverOffline
 	case d.isStuck(c.statement):
 		return skip.ExplainFailed
-	case d.batch.Awaited,
+	case d.awaited,
 		level > levelExplainAll && c.observation.Weight == 1,
 		level > levelExplainSome && idle >= rationedInterval:
 		shape.explained = d.started

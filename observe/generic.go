@@ -132,7 +132,7 @@ func (d *delivery) findGenericPlans(ctx context.Context, candidates []*candidate
 			others = append(others, s)
 		}
 	}
-	mayCheck := func() bool { return d.batch.Awaited || d.cluster.Budget.Level() > levelExplainSome }
+	mayCheck := func() bool { return d.awaited || d.cluster.Budget.Level() > levelExplainSome }
 	slices.SortStableFunc(suspects, func(a, b preparedRun) int { return cmp.Compare(b.qError(), a.qError()) })
 	checked := map[uint64]int{}
 	for _, s := range suspects {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
 	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
 )
 
@@ -31,7 +30,13 @@ type Entry struct {
 	Parameters []*string `json:"parameters,omitempty"`
 	Types      []string  `json:"types,omitempty"`
 
+	// Calls, if set, makes it the sum of so many executions, and Duration their mean.
+	Calls    uint64        `json:"calls,omitempty"`
 	Duration time.Duration `json:"duration_ns,omitempty"`
+	// Ran says that it was executed, so that missing Parameters are unknown and no sign of a generic plan.
+	Ran bool `json:"ran,omitempty"`
+	// Nested says that a function ran it, which may have stopped at the first row.
+	Nested bool `json:"nested,omitempty"`
 	// Plan is EXPLAIN's JSON.
 	Plan json.RawMessage `json:"plan,omitempty"`
 }
@@ -48,21 +53,22 @@ type Imported struct {
 
 // Import stores entries as observations and shows them to the followers; it runs none. An
 // entry that was stored before is passed over. Without an upstream, names stay as written;
-// if it cannot be reached, nothing is stored.
+// if it cannot be reached, nothing is stored. Relayed batches wait only for its final write.
 func (o *Observer) Import(ctx context.Context, entries []Entry) (Imported, error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	committed := func(sequence uint64) bool { return o.window.has(importRelay, sequence) }
-	if err := cmp.Or(o.store.CheckRoom(), o.imports.load(o.store, committed)); err != nil {
+	o.importing.Lock()
+	defer o.importing.Unlock()
+	if err := cmp.Or(o.store.CheckRoom(), o.imports.load(o.store, o.importCommitted)); err != nil {
 		return Imported{}, err
 	}
-	record := o.imports.next()
-	// Somebody waits for it, and it asks only the catalog.
-	d := o.newDelivery(&capture.Batch{Relay: importRelay, Awaited: true})
+	record, tally := o.imports.next(), newCoverage()
+	r := o.newResolver(true)
 	result := Imported{Skipped: map[string]uint64{}}
 	var candidates []*candidate
 	inBatch := map[uint64]bool{}
 	for _, entry := range entries {
+		if ctx.Err() != nil {
+			break
+		}
 		if inBatch[entry.ID] || o.imports.has(entry.ID) || record.Forgotten.contains(entry.Time) {
 			result.Repeated++
 			continue
@@ -70,9 +76,9 @@ func (o *Observer) Import(ctx context.Context, entries []Entry) (Imported, error
 		inBatch[entry.ID] = true
 		var c *candidate
 		reason := skip.LearnerPanic
-		_ = o.guard(func() error { c, reason = d.admitEntry(ctx, entry); return nil })
+		_ = o.guard(func() error { c, reason = r.admitEntry(ctx, entry); return nil })
 		if reason != "" {
-			d.tally.Skipped[reason]++
+			tally.Skipped[reason]++
 		}
 		if c == nil {
 			result.Skipped[string(reason)]++
@@ -82,7 +88,7 @@ func (o *Observer) Import(ctx context.Context, entries []Entry) (Imported, error
 		record.IDs = append(record.IDs, entry.ID)
 		record.Logged = record.Logged.with(entry.Time)
 	}
-	if err := cmp.Or(ctx.Err(), d.outage(ctx)); err != nil {
+	if err := cmp.Or(ctx.Err(), r.outage(ctx)); err != nil {
 		return Imported{}, err
 	}
 	if len(candidates) == 0 {
@@ -90,27 +96,56 @@ func (o *Observer) Import(ctx context.Context, entries []Entry) (Imported, error
 	}
 	observations := make([]Observation, len(candidates))
 	for i, c := range candidates {
-		_ = o.guard(func() error { d.learn(item{candidate: c}); return nil })
+		if c.learnable() {
+			_ = o.guard(func() error { o.train(c); return nil })
+		}
 		observations[i] = c.observation
-		d.tally.add(&c.observation)
+		tally.add(&c.observation)
 	}
-	err := o.imports.remember(o.store, record, maxImportIDs)
-	if err == nil {
-		err = o.commit(observations, importRelay, record.Sequence, d.tally)
+	for _, preview := range o.previews {
+		_ = o.guard(func() error { preview(ctx, observations); return nil })
 	}
-	if err != nil {
-		// The store says what holds.
-		o.imports = importMemory{}
+	if err := o.commitImport(ctx, observations, record, tally); err != nil {
 		return Imported{}, err
 	}
 	result.Stored = uint64(len(observations))
 	return result, nil
 }
 
+// PreviewImports calls preview with each batch that Import is about to store, while relayed batches
+// go on: it is the place for slow work. If the batch is stored, FollowExecutions yields the same slice.
+func (o *Observer) PreviewImports(preview func(context.Context, []Observation)) {
+	o.importing.Lock()
+	defer o.importing.Unlock()
+	o.previews = append(o.previews, preview)
+}
+
+func (o *Observer) importCommitted(sequence uint64) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.window.has(importRelay, sequence)
+}
+
+func (o *Observer) commitImport(ctx context.Context, observations []Observation, record importRecord, tally Coverage) error {
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	err := o.imports.remember(o.store, record, maxImportIDs)
+	if err == nil {
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		err = o.commit(observations, importRelay, record.Sequence, tally)
+	}
+	if err != nil {
+		o.imports = importMemory{} // The store says what holds.
+	}
+	return err
+}
+
 // outage returns the error if the server as a whole cannot be reached, which is no fault of the entries.
-func (d *delivery) outage(ctx context.Context) error {
-	for db := range d.offline {
-		_, err := db.Path(ctx, catalog.Scope{User: d.cluster.User()}, time.Now())
+func (r *resolver) outage(ctx context.Context) error {
+	for db := range r.offline {
+		_, err := db.Path(ctx, catalog.Scope{User: r.cluster.User()}, time.Now())
 		if lost, ok := errors.AsType[*catalog.ConnectError](err); ok && !lost.OnlyThisDatabase() {
 			return lost
 		}

@@ -5,8 +5,9 @@ import (
 	"context"
 	"encoding/json"
 	"maps"
+	"math"
+	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
@@ -27,51 +28,66 @@ const (
 )
 
 // admitEntry is admit for an entry, whose plan stands in for its result.
-func (d *delivery) admitEntry(ctx context.Context, entry Entry) (*candidate, skip.Reason) {
+func (r *resolver) admitEntry(ctx context.Context, entry Entry) (*candidate, skip.Reason) {
 	p, err := planOf(entry)
 	if err != nil {
 		return nil, skip.Unparsed
 	}
-	source := d.sourceOf(entry, p)
-	text := d.read(source)
+	e := r.executionOf(entry, p)
+	text := r.read(e.session, e.sql)
 	analyzed := p != nil && p.Analyzed()
-	onlyPlan := analyzed && text.reason != "" && len(p.Tables()) > 0
-	var top *plan.Node
-	switch {
-	case onlyPlan:
-		source.SQL = p.SelectFromTables()
-	case analyzed && text.reason == "" && len(entry.Parameters) >= text.Params && !isGeneric(p, text.Params):
-		top = setCount(source, text.shape, p.Root)
+	onlyPlan := analyzed && text.reason != ""
+	if onlyPlan {
+		if len(p.Tables()) == 0 {
+			return nil, skip.Reason(parser.NoTable)
+		}
+		text = r.read(e.session, p.SelectFromTables())
 	}
-	var c *candidate
-	var reason skip.Reason
-	if d.cluster == nil {
-		c, reason = d.admitUnresolved(ctx, source, p)
-	} else {
-		c, reason = d.admit(ctx, source)
-	}
+	c, reason := r.resolveEntry(ctx, e, text, p)
 	if c == nil {
-		return nil, cmp.Or(reason, skip.Write)
+		return nil, reason
 	}
 	o := &c.observation
+	o.Imported, o.Summed = true, entry.Calls > 1
+	o.Replay.Generic = text.Params > 0 && ((p != nil && isGeneric(p, text.Params)) || (p == nil && !entry.Ran && len(entry.Parameters) == 0))
+	o.Unexplained = cmp.Or(skip.Reason(text.shape.Count.Why), skip.UnclearCount)
+	if !analyzed {
+		return c, o.Unexplained
+	}
+	p.Stopped = mayBeSelectInto(entry, p)
 	switch {
 	case onlyPlan:
 		o.Query = describe(p)
 		o.Shape = hashOf(o.Database, o.Query)
 		o.Replay.Values = nil
-	case o.Measure != Uncounted:
-		o.PlannerRows = top.Rows
-		o.Unexplained = ""
-	case text.Params > 0:
-		o.Replay.Generic = (p != nil && isGeneric(p, text.Params)) || (p == nil && len(entry.Parameters) == 0)
+	case c.statement != nil && text.shape.Count.Why == "" && len(entry.Parameters) >= text.Params && !o.Replay.Generic:
+		o.Unexplained = r.countLogged(ctx, c, p)
 	}
-	if analyzed {
-		// A plan that has its query numbers the parameters as the client did.
-		p.Query = o.Query
-		// Only the fields that were checked are passed on.
-		o.Plan, _ = json.Marshal(p)
+	// A plan that has its query numbers the parameters as the client did.
+	p.Query = o.Query
+	// Only the fields that were checked are passed on.
+	o.Plan, _ = json.Marshal(p)
+	return c, o.Unexplained
+}
+
+// resolveEntry returns an Uncounted candidate, or why there is none.
+func (r *resolver) resolveEntry(ctx context.Context, e execution, text *parsedText, p *plan.Plan) (*candidate, skip.Reason) {
+	switch {
+	case text.reason != "":
+		return nil, text.reason
+	case takesData(text.shape):
+		return nil, skip.Write
+	case len(text.shape.Relations) == 0:
+		return nil, skip.Reason(parser.NoTable)
+	case r.cluster == nil:
+		return r.withoutCatalog(ctx, e, text, p)
 	}
-	return c, reason
+	reason := skip.Reason(text.shape.Count.Why)
+	statement, unresolved := r.resolve(ctx, text, reason == "")
+	if unresolved != "" {
+		return nil, cmp.Or(reason, unresolved)
+	}
+	return r.bind(ctx, e, text, statement), ""
 }
 
 // planOf returns nil for an entry without a plan.
@@ -88,14 +104,14 @@ func planOf(entry Entry) (*plan.Plan, error) {
 	return p, p.Validate()
 }
 
-// sourceOf gives an entry the form of a relayed execution whose count is unknown.
-func (d *delivery) sourceOf(entry Entry, p *plan.Plan) *capture.Statement {
+// executionOf fills in what an entry leaves out.
+func (r *resolver) executionOf(entry Entry, p *plan.Plan) execution {
 	session := &capture.Session{
 		Database: clipName(entry.Database), User: clipName(entry.User), Application: clipName(entry.Application), ClientEncoding: "UTF8",
 	}
-	if d.cluster != nil {
-		session.Database = cmp.Or(session.Database, d.cluster.DefaultDatabase())
-		session.User = cmp.Or(session.User, d.cluster.User())
+	if r.cluster != nil {
+		session.Database = cmp.Or(session.Database, r.cluster.DefaultDatabase())
+		session.User = cmp.Or(session.User, r.cluster.User())
 	}
 	session.Database = cmp.Or(session.Database, unknownDatabase)
 	session.SearchPath = cmp.Or(entry.Settings["search_path"], searchPathOf(p))
@@ -107,11 +123,11 @@ func (d *delivery) sourceOf(entry Entry, p *plan.Plan) *capture.Statement {
 		}
 	}
 	end := entry.Time
-	if end.IsZero() || end.After(d.started) {
-		end = d.started
+	if end.IsZero() || end.After(r.started) {
+		end = r.started
 	}
-	source := &capture.Statement{Session: session, SQL: entry.Query, Rows: -1, Duration: max(entry.Duration, 0), Weight: 1}
-	source.Start = end.Add(-source.Duration)
+	e := execution{session: session, sql: entry.Query, duration: max(entry.Duration, 0), weight: uint32(min(entry.Calls, math.MaxUint32))}
+	e.start = end.Add(-e.duration)
 	for i, text := range entry.Parameters {
 		var param capture.Param
 		if text == nil {
@@ -122,74 +138,40 @@ func (d *delivery) sourceOf(entry Entry, p *plan.Plan) *capture.Statement {
 		if i < len(entry.Types) {
 			param.Type = entry.Types[i]
 		}
-		source.Params = append(source.Params, param)
+		e.params = append(e.params, param)
 	}
-	return source
+	return e
 }
 
 func clipName(name string) string {
 	return strings.ToValidUTF8(strings.ReplaceAll(name[:min(len(name), maxNameBytes)], "\x00", ""), "")
 }
 
-// maxLoggedRows keeps a count within what a float64 holds exactly.
-const maxLoggedRows = 1 << 53
+// catalogName matches PostgreSQL's own tables and views. A user's may start with pg_ too.
+var catalogName = regexp.MustCompile(`^pg_(` +
+	`(auth|available|db_role|foreign|hba|ident|largeobject|prepared|publication|replication|shmem|stat|statio|statistic|stats|subscription|timezone|ts|user)(_.+)?|` +
+	`aggregate|aios|am|amop|amproc|attrdef|attribute|authid|backend_memory_contexts|cast|class|collation|config|constraint|conversion|cursors|` +
+	`database|default_acl|(sh)?(depend|description|seclabels?)|enum|event_trigger|extension|(file_)?settings|group|index(es)?|inherits|init_privs|` +
+	`language|locks|(mat)?views|namespace|opclass|operator|opfamily|parameter_acl|partitioned_table|polic(y|ies)|proc|range|rewrite|roles|rules|` +
+	`sequences?|shadow|tables|tablespace|transform|trigger|type|wait_events)$`)
 
-// setCount gives an execution the count that its client saw, where one node plainly
-// has both that count and the planner's estimate for it. It returns that node.
-func setCount(source *capture.Statement, shape *parser.Shape, root *plan.Node) *plan.Node {
-	if shape.Command != parser.Select || shape.Limit != nil || shape.Offset != nil {
-		return nil
-	}
-	node := root
-	if shape.Count.Meaning == parser.CountStar {
-		if root.Type != "Aggregate" || root.Strategy != "Plain" || root.PartialMode != "Simple" || root.Filter != "" {
-			return nil
-		}
-		node = root.Children[slices.IndexFunc(root.Children, func(child *plan.Node) bool { return child.SubplanName == "" })]
-	}
-	if *node.Loops != 1 || node.ActualRows > maxLoggedRows {
-		return nil
-	}
-	source.Rows = int64(node.ActualRows)
-	if node != root {
-		source.FirstRow = make([]proxy.Param, shape.Count.Column+1)
-		source.FirstRow[shape.Count.Column].Value = strconv.AppendInt(nil, source.Rows, 10)
-		source.Rows = 1
-	}
-	return node
-}
-
-// admitUnresolved is admit with no database to ask.
-func (d *delivery) admitUnresolved(ctx context.Context, source *capture.Statement, p *plan.Plan) (*candidate, skip.Reason) {
-	text := d.read(source)
-	switch {
-	case text.reason != "":
-		return nil, text.reason
-	case len(text.shape.Relations) == 0:
-		return nil, skip.Reason(parser.NoTable)
-	case takesData(text.shape):
-		return nil, skip.Write
-	}
+// withoutCatalog takes the names of tables as they are written.
+func (r *resolver) withoutCatalog(ctx context.Context, e execution, text *parsedText, p *plan.Plan) (*candidate, skip.Reason) {
 	scanned := p.Tables()
 	var tables []string
 	for _, name := range text.shape.Relations {
 		if at := slices.IndexFunc(scanned, func(other parser.Name) bool { return other.Name == name.Name }); at >= 0 && name.Schema == "" {
 			name = scanned[at]
 		}
-		if name.Schema == "pg_catalog" || name.Schema == "information_schema" || (name.Schema == "" && strings.HasPrefix(name.Name, "pg_")) {
+		if name.Schema == "pg_catalog" || name.Schema == "information_schema" || (name.Schema == "" && catalogName.MatchString(name.Name)) {
 			return nil, skip.SystemTable
 		}
 		if table := strings.TrimPrefix(name.Schema+"."+name.Name, "."); !slices.Contains(tables, table) {
 			tables = append(tables, table)
 		}
 	}
-	session := text.session
-	reason := cmp.Or(skip.Reason(text.shape.Count.Why), skip.UnclearCount)
-	return &candidate{source: source, observation: Observation{
-		Time: source.Start.UTC(), Database: session.Database, Query: text.shape.Text, Tables: tables,
-		Shape:   hashOf(append([]string{session.Database, text.shape.Text}, tables...)...),
-		Measure: Uncounted, Unexplained: reason, Duration: source.Duration, Weight: 1, Application: session.Application,
-		// Parameters in text need no catalog.
-		Replay: Replay{Session: sessionOf(session), Values: d.values(ctx, nil, source, text.Normalized), Params: text.Params},
-	}}, reason
+	// Parameters in text need no catalog.
+	o := e.observation(text, r.values(ctx, nil, e, text.Normalized))
+	o.Tables, o.Shape = tables, hashOf(append([]string{o.Database, o.Query}, tables...)...)
+	return &candidate{observation: o}, ""
 }

@@ -66,6 +66,10 @@ type Observation struct {
 	LearnedRows float64      `json:"learned,omitempty"`
 	Source      model.Source `json:"source,omitempty"`
 
+	// Imported says that it came from a log or a file. Summed says that it stands for Weight
+	// executions of which only the mean Duration is known.
+	Imported bool `json:"imported,omitempty"`
+	Summed   bool `json:"summed,omitempty"`
 	// Application is the session's application_name.
 	Application string `json:"app,omitempty"`
 	// Plan is the JSON of EXPLAIN ANALYZE for this very execution, if it came from a log or a

@@ -59,6 +59,11 @@ type Observer struct {
 	trouble *trouble
 	fleet   fleetHook
 
+	// importing admits one import at a time, and guards what follows. It is taken before mu.
+	importing sync.Mutex
+	imports   importMemory
+	previews  []func(context.Context, []Observation)
+
 	// mu admits one batch at a time, and guards what follows.
 	mu        sync.Mutex
 	followers []func([]Observation)
@@ -69,7 +74,6 @@ type Observer struct {
 	resting bool
 	// nextRefresh is when the catalog's part of the budget allows for reading again what is cached.
 	nextRefresh time.Time
-	imports     importMemory
 	// waiting is the number of new queries in the backlog.
 	waiting atomic.Int64
 
@@ -112,6 +116,8 @@ func Open(opts Options) (_ *Observer, err error) {
 func (o *Observer) Close() error {
 	o.stop()
 	<-o.stopped
+	o.importing.Lock()
+	defer o.importing.Unlock()
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.cluster != nil {

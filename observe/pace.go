@@ -45,6 +45,6 @@ func (p *pace) admits(shape uint64, now time.Time) bool {
 // worthLearning never thins what has the planner's estimate to be scored against,
 // or a DELETE, from which the model learns which rows are gone.
 func (d *delivery) worthLearning(c *candidate) bool {
-	return d.batch.Awaited || c.observation.Explained() || c.statement.Shape.Command == parser.Delete ||
+	return d.awaited || c.observation.Explained() || c.statement.Shape.Command == parser.Delete ||
 		d.pace.admits(c.query.Shape, d.started)
 }

@@ -268,6 +268,24 @@ func (o *Observer) checkUpstream(ctx context.Context) {
 	}
 }
 
+// Reach makes a round trip to the server. If that fails it says why, and Status lists the problem
+// until the server is back.
+func (o *Observer) Reach(ctx context.Context) error {
+	if o.cluster == nil {
+		return ErrNoUpstream
+	}
+	db := o.cluster.Database(o.cluster.DefaultDatabase())
+	_, err := catalog.Query[bool](ctx, db, "SELECT to_json(true)")
+	if lost, ok := errors.AsType[*catalog.ConnectError](err); ok && ctx.Err() == nil && !lost.OnlyThisDatabase() {
+		o.trouble.cannotConnect(lost, o.cluster.User())
+		return lost
+	}
+	if err == nil {
+		o.trouble.clear(problemKey{kind: kindConnect, database: db.Name})
+	}
+	return nil
+}
+
 // recheck clears the problems that were fixed while no traffic would show it.
 func (o *Observer) recheck(ctx context.Context) {
 	for _, key := range o.trouble.keys() {

@@ -15,17 +15,17 @@ import (
 var unknownValue = value.Value{Form: value.Unknown}
 
 // values decodes an execution's parameters and appends its literals.
-func (d *delivery) values(ctx context.Context, statement *probe.Statement, source *capture.Statement, normalized parser.Normalized) []value.Value {
-	decode := value.DecoderFor(source.Session.ClientEncoding)
+func (r *resolver) values(ctx context.Context, statement *probe.Statement, e execution, normalized parser.Normalized) []value.Value {
+	decode := value.DecoderFor(e.session.ClientEncoding)
 	// valueOf decodes the client's $param, which is $n of the normalized text or an item of it.
 	valueOf := func(param, n int) value.Value {
 		switch {
-		case param > len(source.Params):
+		case param > len(e.params):
 			return unknownValue
-		case source.Params[param-1].Expression:
-			return d.argument(source.Params[param-1], decode, parser.Options{BackslashQuotes: source.Session.BackslashQuotes})
+		case e.params[param-1].Expression:
+			return r.argument(e.params[param-1], decode, parser.Options{BackslashQuotes: e.session.BackslashQuotes})
 		default:
-			return d.parameter(ctx, statement, n, source.Params[param-1], decode)
+			return r.parameter(ctx, statement, n, e.params[param-1], decode)
 		}
 	}
 	values := make([]value.Value, normalized.Params, normalized.Params+len(normalized.Literals))
@@ -65,16 +65,16 @@ func appendLiterals(values []value.Value, literals []parser.Literal) []value.Val
 }
 
 // parameter decodes the protocol's $n.
-func (d *delivery) parameter(ctx context.Context, statement *probe.Statement, n int, param capture.Param, decode value.Decoder) value.Value {
+func (r *resolver) parameter(ctx context.Context, statement *probe.Statement, n int, param capture.Param, decode value.Decoder) value.Value {
 	var paramType value.Type
 	var err error
 	switch {
 	case param.OID != 0 && param.OID != pgtype.UnknownOID:
-		if paramType, err = statement.DB.Type(ctx, param.OID, d.since(statement.DB)); err != nil {
+		if paramType, err = statement.DB.Type(ctx, param.OID, r.since(statement.DB)); err != nil {
 			return unknownValue
 		}
 	case param.Type != "":
-		paramType, _ = d.declaredType(param.Type)
+		paramType, _ = r.declaredType(param.Type)
 	}
 	v := value.Value{OID: paramType.OID, Type: paramType.SQL}
 	switch {
@@ -126,12 +126,12 @@ func impliedType(statement *probe.Statement, n int) value.Type {
 
 // argument reads an argument of an SQL-level EXECUTE. It accepts a literal with at
 // most a cast: anything else could be a client's code.
-func (d *delivery) argument(param capture.Param, decode value.Decoder, opts parser.Options) value.Value {
+func (r *resolver) argument(param capture.Param, decode value.Decoder, opts parser.Options) value.Value {
 	text, err := decode(string(param.Value))
 	if err != nil {
 		return unknownValue
 	}
-	operand, literals, ok := d.operand(text, opts)
+	operand, literals, ok := r.operand(text, opts)
 	var v value.Value
 	switch {
 	case !ok:
@@ -147,7 +147,7 @@ func (d *delivery) argument(param capture.Param, decode value.Decoder, opts pars
 	}
 	argumentType, builtin := value.BuiltinNamed(operand.Cast)
 	if param.Type != "" {
-		argumentType, builtin = d.declaredType(param.Type)
+		argumentType, builtin = r.declaredType(param.Type)
 	}
 	if builtin {
 		v.OID, v.Type = argumentType.OID, argumentType.SQL
@@ -156,8 +156,8 @@ func (d *delivery) argument(param capture.Param, decode value.Decoder, opts pars
 }
 
 // declaredType finds a built-in type by a name as people write it.
-func (d *delivery) declaredType(name string) (value.Type, bool) {
-	operand, _, ok := d.operand("$1::"+name, parser.Options{})
+func (r *resolver) declaredType(name string) (value.Type, bool) {
+	operand, _, ok := r.operand("$1::"+name, parser.Options{})
 	if !ok {
 		return value.Type{}, false
 	}
@@ -165,8 +165,8 @@ func (d *delivery) declaredType(name string) (value.Type, bool) {
 }
 
 // operand parses a fragment of SQL by setting it in a statement.
-func (d *delivery) operand(fragment string, opts parser.Options) (parser.Operand, []parser.Literal, bool) {
-	normalized, shape, err := d.shapes.of("SELECT FROM t WHERE c = ("+fragment+"\n)", opts)
+func (r *resolver) operand(fragment string, opts parser.Options) (parser.Operand, []parser.Literal, bool) {
+	normalized, shape, err := r.shapes.of("SELECT FROM t WHERE c = ("+fragment+"\n)", opts)
 	if err != nil || len(shape.Conjuncts) != 1 || shape.Conjuncts[0].Predicate == nil {
 		return parser.Operand{}, nil, false
 	}
