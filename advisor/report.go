@@ -37,6 +37,8 @@ type Report struct {
 	Omitted  int       `json:"omitted"`
 	// Slow are the queries that have a fix but no misestimate, the costliest first.
 	Slow []SlowQuery `json:"slow"`
+	// Regressions are the open and steered ones, the costliest first, and then those that have ended lately.
+	Regressions []PlanRegression `json:"regressions"`
 	// Advice ranks the fixes of the open and returned Findings and of Slow by the time to be saved.
 	Advice []Advice `json:"advice"`
 	// Saving is nil until a Replay has timed something.
