@@ -40,6 +40,8 @@ type Advisor struct {
 	ledger *ledger
 	held   heldTrials
 	closed bool
+	// logged are the plans of the import that is about to be stored.
+	logged map[*observe.Observation]*loggedPlan
 
 	// saving admits one write at a time and guards savedCursor.
 	saving      sync.Mutex
@@ -66,14 +68,22 @@ func Open(observer *observe.Observer, opts Options) (*Advisor, error) {
 		return nil, err
 	}
 	observer.FollowExecutions(a.see)
+	observer.PreviewImports(a.preview)
 	ctx, stop := context.WithCancel(context.Background())
 	a.stop = stop
 	go a.maintain(ctx)
 	return a, nil
 }
 
+// preview does the slow part of an import, so that relayed traffic does not wait for it.
+func (a *Advisor) preview(ctx context.Context, observations []observe.Observation) {
+	logged := a.assessLogged(ctx, observations, true)
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.logged = logged
+}
+
 func (a *Advisor) see(observations []observe.Observation) {
-	imported := a.assessImported(context.Background(), observations, true)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.closed || len(observations) == 0 {
@@ -86,7 +96,8 @@ func (a *Advisor) see(observations []observe.Observation) {
 		}
 	}
 	for i := range observations {
-		a.ledger.take(&observations[i], imported[observations[i].Sequence])
+		a.ledger.take(&observations[i], a.logged[&observations[i]])
+		delete(a.logged, &observations[i])
 	}
 }
 

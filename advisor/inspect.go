@@ -3,17 +3,15 @@ package advisor
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"time"
-
-	"github.com/cespare/xxhash/v2"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -26,6 +24,8 @@ const (
 	// was traffic; the others wait for inspectionLifetime.
 	alwaysInspected    = 50
 	inspectionLifetime = time.Minute
+	// cheapLifetime is how long the background leaves a cheap query alone.
+	cheapLifetime = time.Hour
 	// inspectionBatch queries fit into inspectionTimeout easily, so their order is free.
 	inspectionBatch = 200
 )
@@ -52,7 +52,8 @@ func (a *Advisor) inspectNow(ctx context.Context, request Request) {
 	var due []*record
 	for rank, r := range records[:min(len(records), maxQueries)] {
 		recent := rank >= alwaysInspected && r.Check.cursor > 0 && time.Since(r.Check.Time) < inspectionLifetime
-		if r.Check.cursor != cursor && !recent {
+		// New statistics need no traffic to outdate a clean check.
+		if (r.Check.cursor != cursor || r.Check.Clean) && !recent {
 			due = append(due, r)
 		}
 	}
@@ -89,7 +90,7 @@ func (a *Advisor) inspectInBackground(ctx context.Context, spare bool) {
 		age := now.Sub(r.Check.Time)
 		// A query has to cost the server more than looking at it does.
 		costly := r.Total.MS > millis(time.Second)
-		again := spare && costly && age > inspectionLifetime && r.Seen.After(r.Check.Time)
+		again := spare && (age > cheapLifetime || (costly && age > inspectionLifetime)) && r.Seen.After(r.Check.Time)
 		return r.Slowest[0].Execution != nil && (r.Check.Time.IsZero() || again)
 	}), backgroundTimeout, 0)
 }
@@ -131,18 +132,16 @@ func (rd *round) inspect(ctx context.Context, snapshot *record, o *observe.Obser
 		return
 	}
 	if err != nil {
-		c.Reason = judge.Reason(err)
+		c.Reason, c.NeedsLogin = judge.Reason(err), vet.NeedsLogin(err)
 	}
 	rd.update(snapshot, func(r *record) {
 		r.fixedIfAnalyzed(found, analyzed, err)
-		if r.Check.Ran && (err != nil || r.Check.Outline == c.Outline) && time.Since(r.Check.Time) < sampleLifetime {
-			r.Check.cursor = cursor // Counts outrank what is only expected of the same plan.
+		if r.Check.outranks(c, analyzed) {
+			r.Check.cursor = cursor
 			return
 		}
-		if r.Check.Unreplayable && !c.Clean && err == nil {
-			c.Unreplayable, c.Reason = true, r.Check.Reason
-		}
-		r.Check = c
+		r.Check = c.after(r.Check)
+		r.Check.holdAgainst(&r.traffic)
 		if found != nil {
 			r.takeInspection(o, found)
 		}
@@ -187,19 +186,6 @@ func lastAnalyzed(tables []*catalog.Table) (last time.Time) {
 		}
 	}
 	return last
-}
-
-func (c *check) take(a *diagnose.Assessment) {
-	c.Clean, c.Reason = a.Complete && a.Blamed == nil, a.Reason
-	c.Outline = outlineOf(a.Plan)
-}
-
-func outlineOf(p *plan.Plan) uint64 {
-	hash := xxhash.New()
-	for node := range p.Root.All() {
-		_, _ = fmt.Fprint(hash, node.Type, node.Relation, node.Index, len(node.Children))
-	}
-	return hash.Sum64()
 }
 
 func (rd *round) explain(ctx context.Context, o *observe.Observation, opts probe.ExplainOptions) (*probe.Statement, *plan.Plan, error) {
@@ -257,13 +243,20 @@ func (r *record) takeRun(o *observe.Observation, found *inspection, clean bool) 
 	}
 }
 
-// assessImported assesses the executions that came with their plans, and trains the model on them.
-func (a *Advisor) assessImported(ctx context.Context, observations []observe.Observation, train bool) map[uint64]*diagnose.Assessment {
-	assessments := map[uint64]*diagnose.Assessment{}
+// loggedPlan is what was made of the plan that an execution came with.
+type loggedPlan struct {
+	check check
+	// found is nil if no node is blamed.
+	found *inspection
+}
+
+// assessLogged assesses the executions that came with their plans, and may train the model on them.
+func (a *Advisor) assessLogged(ctx context.Context, observations []observe.Observation, train bool) map[*observe.Observation]*loggedPlan {
+	plans := map[*observe.Observation]*loggedPlan{}
 	var rd *round
 	for i := range observations {
 		o := &observations[i]
-		if o.Plan == nil {
+		if o.Plan == nil || ctx.Err() != nil {
 			continue
 		}
 		if rd == nil {
@@ -278,26 +271,24 @@ func (a *Advisor) assessImported(ctx context.Context, observations []observe.Obs
 			if train && rd.cluster != nil && p.Analyzed() {
 				rd.examiner.Learn(ctx, assessment)
 			}
-			assessments[o.Sequence] = assessment
+			logged := &loggedPlan{check: check{Time: time.Now(), Ran: p.Analyzed()}}
+			logged.check.take(assessment)
+			if assessment.Blamed != nil {
+				logged.found = inspectionOf(assessment, p.Analyzed() && !assessment.Suspected)
+			}
+			plans[o] = logged
 			return nil
 		})
 	}
-	return assessments
+	return plans
 }
 
-// takeImported takes the plan that an execution came with, after the execution itself.
-func (r *record) takeImported(a *diagnose.Assessment) {
-	ran := a.Plan.Analyzed()
-	c := check{Time: time.Now(), Ran: ran}
-	c.take(a)
-	if ran || !r.Check.Ran {
-		r.Check = c
+// takeLogged takes the plan that an execution came with, after the execution itself.
+func (r *record) takeLogged(o *observe.Observation, logged *loggedPlan) {
+	if logged.check.Ran || !r.Check.Ran {
+		r.Check = logged.check
 	}
-	var found *inspection
-	if a.Blamed != nil {
-		found = inspectionOf(a, ran && !a.Suspected)
-	}
-	r.takeRun(a.Execution, found, ran && c.Clean)
+	r.takeRun(o, logged.found, logged.check.Ran && logged.check.Clean)
 }
 
 // assessments returns those of the cases that have their values or their plans, worst first.

@@ -90,7 +90,7 @@ func (i *inspection) withoutValues() *inspection {
 func (i *inspection) tree(withValues bool) *PlanNode {
 	if withValues {
 		if a := i.assessment(nil); a != nil {
-			return treeOf(a, a.Plan.Root, true)
+			return treeOf(a, plan.Link(a.Plan), a.Plan.Root, true)
 		}
 	}
 	return i.Tree.clone()

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
@@ -56,9 +55,8 @@ func newLedger(opts Options) *ledger {
 	}
 }
 
-// take counts an observation once, however often it is offered. imported assesses the
-// plan that it came with, if any.
-func (l *ledger) take(o *observe.Observation, imported *diagnose.Assessment) {
+// take counts an observation once, however often it is offered. logged may be nil.
+func (l *ledger) take(o *observe.Observation, logged *loggedPlan) {
 	if o.Sequence <= l.cursor {
 		return
 	}
@@ -75,8 +73,8 @@ func (l *ledger) take(o *observe.Observation, imported *diagnose.Assessment) {
 	if o.Sequence > r.Sequence {
 		l.change(r, func() {
 			r.take(o, l.threshold)
-			if imported != nil {
-				r.takeImported(imported)
+			if logged != nil {
+				r.takeLogged(o, logged)
 			}
 		})
 		l.queues[rank(r.state())].MoveToFront(r.place)

@@ -30,7 +30,7 @@ func (r *record) take(o *observe.Observation, threshold judge.Threshold) {
 	}
 	// A late estimate comes with a second copy of its execution.
 	if !o.Late {
-		r.traffic.take(o)
+		r.takeTime(o)
 	}
 	if compared(o) {
 		r.Executions += spanOf(o).Count
@@ -42,6 +42,17 @@ func (r *record) take(o *observe.Observation, threshold judge.Threshold) {
 	default:
 		r.takeUnrefuted(o, threshold)
 	}
+}
+
+func (r *record) takeTime(o *observe.Observation) {
+	c := &r.Check
+	if c.UsualMS == 0 && !c.Time.IsZero() {
+		c.UsualMS = max(r.usualMS(), r.LastMS[0])
+	}
+	r.traffic.take(o)
+	c.UsualMS = min(c.UsualMS, slices.Max(r.LastMS[:]))
+	c.holdAgainst(&r.traffic)
+	c.Replanned = c.Replanned && !c.Clean
 }
 
 // takeUnrefuted takes an execution whose own row count shows no error.
@@ -60,10 +71,10 @@ func (r *record) takeUnrefuted(o *observe.Observation, threshold judge.Threshold
 			r.After.add(spanOf(o))
 		}
 	case !compared(o) || !threshold.Right(judge.Planned(o), judge.TruthOf(o)):
-	case r.canTestify(o, threshold):
+	case r.couldRefute(o, threshold):
 		r.takeRight(o)
 	default:
-		// An application that has stopped preparing the statement never runs one that could testify.
+		// An application that has stopped preparing the statement never runs one that could refute it.
 		r.Streak.add(spanOf(o))
 		if r.Life.Active() && r.outlived(o.Time) {
 			r.clear(r.Cases...)
@@ -166,9 +177,9 @@ func (r *record) caseLike(o *observe.Observation) int {
 	return slices.IndexFunc(r.Cases, func(c *execution) bool { return c.hasValuesOf(o) })
 }
 
-// canTestify reports whether a well-estimated execution says anything of the finding.
+// couldRefute reports whether a well-estimated execution says anything of the finding.
 // A generic plan is disproved only by a run that could have had one.
-func (r *record) canTestify(o *observe.Observation, threshold judge.Threshold) bool {
+func (r *record) couldRefute(o *observe.Observation, threshold judge.Threshold) bool {
 	if r.Worst.GenericRows == 0 || threshold.Misestimated(r.Worst.PlannerRows, judge.TruthOf(&r.Worst.Observation)) {
 		return true
 	}

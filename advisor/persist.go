@@ -106,7 +106,8 @@ func (a *Advisor) catchUp(before uint64) error {
 		if o.Sequence >= before {
 			break
 		}
-		a.ledger.take(&o, a.assessImported(context.Background(), []observe.Observation{o}, false)[o.Sequence])
+		one := []observe.Observation{o}
+		a.ledger.take(&o, a.assessLogged(context.Background(), one, false)[&one[0]])
 	}
 	return nil
 }

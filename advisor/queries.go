@@ -25,11 +25,20 @@ type Query struct {
 	Role        string   `json:"role,omitempty"`
 	Application string   `json:"application,omitempty"`
 
+	// Calls and TotalMS are of the periods that Request.Since and Until touch; MaxMS is of all time.
 	Calls   uint64  `json:"calls"`
 	TotalMS float64 `json:"total_ms"`
 	MaxMS   float64 `json:"max_ms"`
+	// Recent covers the last five minutes in which it ran, or else the time from Request.Since to Until.
+	Recent *Period `json:"recent,omitempty"`
+	// Shift is set while new statistics have its estimate far from the counts.
+	Shift *EstimateShift `json:"estimate_shift,omitempty"`
 
 	Status QueryStatus `json:"status"`
+	// State is that of its finding, if it has one.
+	State State `json:"state,omitempty"`
+	// NeedsLogin says that no Replay can check it until the observer has a login for its role.
+	NeedsLogin bool `json:"needs_login,omitempty"`
 	// Reason says why it is not checked, or what the check rests on.
 	Reason string `json:"reason,omitempty"`
 	// Spent says where the time goes, for a costly query that a Replay found nothing to gain on.
@@ -43,6 +52,10 @@ type Checked struct {
 	SuspectedMS    float64 `json:"suspected_ms"`
 	OKMS           float64 `json:"ok_ms"`
 	NotCheckedMS   float64 `json:"not_checked_ms"`
+	// ResolvedMS is the part of MisestimatedMS whose findings are resolved, as the queries run a faster plan.
+	ResolvedMS float64 `json:"resolved_ms,omitempty"`
+	// NeedLogin counts the queries that are not checked for want of a login for their role.
+	NeedLogin int `json:"need_login,omitempty"`
 	// Queries counts those that are misestimated, suspected or ok; Compared those too of
 	// which only the row count of the whole result was held against its estimate.
 	Queries  int `json:"queries"`
@@ -69,6 +82,8 @@ type PlanNode struct {
 	// MS is over all loops and includes the nodes below; nil if it was not timed.
 	MS *float64 `json:"ms,omitempty"`
 	// Blamed marks the lowest node that adds the error.
-	Blamed   bool        `json:"blamed,omitempty"`
+	Blamed bool `json:"blamed,omitempty"`
+	// Changed marks a node that the plan beside it lacks.
+	Changed  bool        `json:"changed,omitempty"`
 	Children []*PlanNode `json:"children,omitempty"`
 }

@@ -81,25 +81,6 @@ type revision struct {
 	Worst uint64 `json:"worst"`
 }
 
-// check sums up a look at a query's plan.
-type check struct {
-	Time time.Time `json:"time"`
-	// Ran says that the plan was run, by a replay or by the client whose log has it.
-	Ran bool `json:"ran,omitempty"`
-	// Clean says that every node was checked and none is far off. If not, Reason says why.
-	Clean  bool   `json:"clean,omitempty"`
-	Reason string `json:"reason,omitempty"`
-	// Unreplayable says that the Reason is why a replay failed.
-	Unreplayable bool `json:"unreplayable,omitempty"`
-	// Harmless says that a node is still misestimated in the faster plan that a fix gave it.
-	Harmless bool `json:"harmless,omitempty"`
-	// Outline hashes the plan's nodes.
-	Outline uint64 `json:"outline,omitempty"`
-
-	// cursor is the ledger's when a Report last had it made; the model may have learned since.
-	cursor uint64
-}
-
 func (r *record) state() State {
 	if r.Muted {
 		return StateMuted

@@ -18,7 +18,7 @@ func (r *record) status() (QueryStatus, string) {
 	case r.Life.Active():
 		return StatusMisestimated, ""
 	case r.Check.Harmless:
-		return StatusMisestimated, "but it runs the faster plan"
+		return StatusMisestimated, "its estimate is still off, but it runs the faster plan"
 	case r.Check.Clean && r.Check.Ran:
 		return StatusOK, "every node of its plan was counted, as far as it ran"
 	case r.Check.Clean:
@@ -54,6 +54,7 @@ func (l *ledger) account(report *Report, request Request) {
 		}
 		report.Checked.add(r)
 	}
+	report.Regressions = []PlanRegression{}
 	report.Shapes = report.Checked.Compared
 	report.Checked.Dropped = droppedAmong(records)
 	if request.Selection == (observe.Selection{}) && request.ID == "" {
@@ -92,12 +93,18 @@ func (c *Checked) add(r *record) {
 	switch status, _ := r.status(); status {
 	case StatusMisestimated:
 		c.MisestimatedMS += r.Total.MS
+		if !r.Life.Active() {
+			c.ResolvedMS += r.Total.MS
+		}
 	case StatusSuspected:
 		c.SuspectedMS += r.Total.MS
 	case StatusOK:
 		c.OKMS += r.Total.MS
 	default:
 		c.NotCheckedMS += r.Total.MS
+		if r.Check.NeedsLogin {
+			c.NeedLogin++
+		}
 		return
 	}
 	c.Queries++
@@ -109,5 +116,6 @@ func (r *record) query() Query {
 		Role: r.Role, Application: r.Application, Calls: r.Total.Count, TotalMS: rounded(r.Total.MS, 3), MaxMS: rounded(r.MaxMS, 3),
 	}
 	q.Status, q.Reason = r.status()
+	q.State, q.NeedsLogin = r.state(), r.Check.NeedsLogin
 	return q
 }

@@ -21,6 +21,8 @@ const (
 type traffic struct {
 	Total span    `json:"total,omitzero"`
 	MaxMS float64 `json:"max_ms,omitempty"`
+	// LastMS are the durations of the latest executions, the newest first.
+	LastMS [5]float64 `json:"last_ms,omitzero"`
 	// Role and Application ran the slowest execution.
 	Role        string `json:"role,omitempty"`
 	Application string `json:"app,omitempty"`
@@ -42,6 +44,8 @@ func roleOf(o *observe.Observation) string {
 
 func (t *traffic) take(o *observe.Observation) {
 	t.Total.add(spanOf(o))
+	copy(t.LastMS[1:], t.LastMS[:])
+	t.LastMS[0] = millis(o.Duration)
 	if millis(o.Duration) >= t.MaxMS {
 		t.MaxMS, t.Role, t.Application = millis(o.Duration), roleOf(o), o.Application
 	}
@@ -49,7 +53,7 @@ func (t *traffic) take(o *observe.Observation) {
 		return
 	}
 	t.keepIfSlow(o)
-	if valueBytes(o) > maxWitnessBytes {
+	if valueBytes(o) > maxWitnessBytes || !valuesKnown(o) {
 		return
 	}
 	if t.Fastest == nil || o.Duration < t.Fastest.Duration || expired(t.Fastest, o.Time) {
@@ -60,16 +64,27 @@ func (t *traffic) take(o *observe.Observation) {
 	}
 }
 
+// usualMS is the median of the latest durations.
+func (t *traffic) usualMS() float64 {
+	sorted := t.LastMS
+	slices.Sort(sorted[:])
+	return sorted[len(sorted)-1-(int(min(t.Total.Count, uint64(len(sorted))))-1)/2]
+}
+
 func expired(o *observe.Observation, now time.Time) bool { return now.Sub(o.Time) > sampleLifetime }
 
 func (t *traffic) keepIfSlow(o *observe.Observation) {
-	// What is missing or expired counts as faster than anything.
+	// What cannot be replayed counts as faster than anything that can.
 	duration := func(s sample) time.Duration {
-		if s.Execution == nil || expired(s.Execution, o.Time) {
+		switch {
+		case s.Execution == nil || expired(s.Execution, o.Time):
+			return -2
+		case !valuesKnown(s.Execution):
 			return -1
 		}
 		return s.Execution.Duration
 	}
+	own := duration(sample{Execution: o})
 	slowestFirst := func(a, b sample) int { return cmp.Compare(duration(b), duration(a)) }
 	slot := t.sampleOf(o)
 	if slot != nil {
@@ -77,13 +92,13 @@ func (t *traffic) keepIfSlow(o *observe.Observation) {
 	} else {
 		slices.SortStableFunc(t.Slowest[:], slowestFirst)
 		slot = &t.Slowest[maxSlowest-1]
-		if o.Duration <= duration(*slot) {
+		if own <= duration(*slot) {
 			return
 		}
 		*slot = sample{Spent: spanOf(o)}
 	}
 	// A statement that the server has come to run otherwise is replayed as it runs now.
-	if o.Duration > duration(*slot) || !runsAlike(o, slot.Execution) {
+	if own > duration(*slot) || !runsAlike(o, slot.Execution) {
 		slot.Execution = keep(o, maxCaseBytes)
 		slices.SortStableFunc(t.Slowest[:], slowestFirst)
 	}

@@ -7,9 +7,11 @@ import (
 )
 
 // planTree is an assessed plan as reports show it, without values.
-func planTree(a *diagnose.Assessment) *PlanNode { return treeOf(a, a.Plan.Root, false) }
+func planTree(a *diagnose.Assessment) *PlanNode {
+	return treeOf(a, plan.Link(a.Plan), a.Plan.Root, false)
+}
 
-func treeOf(a *diagnose.Assessment, node *plan.Node, withValues bool) *PlanNode {
+func treeOf(a *diagnose.Assessment, tree *plan.Tree, node *plan.Node, withValues bool) *PlanNode {
 	shown := &PlanNode{
 		Label: node.Label(), Conditions: node.Conditions(withValues), PlannerRows: node.Rows,
 		RemovedRows: node.Removed + node.RemovedByJoin + node.RemovedRecheck, Blamed: node == a.Blamed,
@@ -32,10 +34,10 @@ func treeOf(a *diagnose.Assessment, node *plan.Node, withValues bool) *PlanNode 
 		shown.ActualRows, shown.Measure = new(rounded(count.Rows, 0)), observe.Measure(count.Measure)
 	}
 	if node.TotalMS > 0 {
-		shown.MS = new(rounded(node.TotalMS*max(count.Loops, min(shown.Loops, 1)), 3))
+		shown.MS = new(rounded(tree.ElapsedMS(node), 3))
 	}
 	for _, child := range node.Children {
-		shown.Children = append(shown.Children, treeOf(a, child, withValues))
+		shown.Children = append(shown.Children, treeOf(a, tree, child, withValues))
 	}
 	return shown
 }
