@@ -141,3 +141,32 @@ func TestProposals(t *testing.T) {
 		writeExamples(t, examples)
 	}
 }
+
+func TestABoundBooleanIsNoPredicate(t *testing.T) {
+	examples := readExamples()
+	e := examples[slices.IndexFunc(examples, func(e *example) bool { return e.name == "a rare flag" })]
+	in := e.input(must(plan.ParseText(e.plan)), readTables())
+	in.Varying = append(in.Varying, "t")
+	if got := bestGuess(Propose(in)); got != "orders (archived, due)" {
+		t.Errorf("got %s", got)
+	}
+}
+
+// A saved plan may hold anything.
+func FuzzPropose(f *testing.F) {
+	all := readTables()
+	for _, e := range readExamples() {
+		f.Add(e.plan)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		p, err := plan.ParseText(text)
+		if err != nil {
+			return
+		}
+		for _, proposal := range append(Propose(Input{Plan: p}), Propose((&example{}).input(p, all))...) {
+			if !(proposal.Share > 0 && proposal.Share < 1.001) || !every(proposal.Indexes, func(ix Index) bool { return len(ix.Keys) > 0 && ix.Bytes() >= 0 }) {
+				t.Errorf("got %s", show([]Proposal{proposal}))
+			}
+		}
+	})
+}

@@ -17,6 +17,8 @@ const (
 	weak = 0.8
 	// Without a LIMIT, an index is not made wider to save a sort of fewer than leastSorted rows.
 	leastSorted = 1000
+	// lure handicaps an index without the order, for which the planner seldom leaves a walk that it thinks short.
+	lure = 5
 )
 
 // lookup is a way for a query to get a table's rows: so many runs, each with these conditions.
@@ -106,7 +108,7 @@ func (l lookup) designs() (all []design) {
 	}
 	// The planner may keep to the index that it walks even beside a better one, as it takes a common
 	// value's rows to be everywhere. An index of that value's rows alone costs less still.
-	if fixed := those(l.conditions, func(c *condition) bool { return c.fixed && !is(bound, search)(c) }); l.order.limited && l.order.sort == nil && len(fixed) > len(tight) {
+	if fixed := those(l.conditions, func(c *condition) bool { return c.fixed && !is(bound, search)(c) }); l.order.isWalk() && len(fixed) > len(tight) {
 		all = append(all, l.rate(forValues, l.btree(fixed, l.order.keys, true), lastResort))
 	}
 	return those(all, func(d design) bool { return len(d.indexes[0].Keys) > 0 })
@@ -177,6 +179,9 @@ func (l lookup) index(method string, where []*condition, equalities, then []fact
 	ix := Index{Table: l.table, Relation: l.relation(), Method: method, Keys: first(union(equalities, then), maxKeys), Equal: len(equalities)}
 	for _, c := range where {
 		ix.Where = append(ix.Where, c.asPredicate())
+	}
+	for _, c := range those(l.conditions, l.suitsPredicate) {
+		ix.Given = append(ix.Given, c.asPredicate())
 	}
 	slices.SortFunc(ix.Where, func(a, b Condition) int { return cmp.Compare(a.SQL, b.SQL) })
 	ix.Where = slices.CompactFunc(ix.Where, func(a, b Condition) bool { return a.SQL == b.SQL })
@@ -297,19 +302,18 @@ func (l lookup) rate(k kind, ix Index, handicap float64) design {
 	case l.runs == l.scan.runs:
 		part = l.done
 	}
+	if l.order.isWalk() && !ix.Sorted {
+		handicap *= lure
+	}
 	work := l.runs * (probeWork + l.size*part*(entries*entryWork+rows*perRow+sorting))
 	return design{kind: k, indexes: []Index{ix}, work: work, handicap: handicap}
 }
 
 // exists reports that the table has an index which covers this one, or that finds its one row.
 func (l lookup) exists(ix Index) bool {
-	var given []Condition
-	for _, c := range those(l.conditions, func(c *condition) bool { return c.sql != "" }) {
-		given = append(given, c.asPredicate())
-	}
 	return slices.ContainsFunc(l.have(), func(have facts.Index) bool {
 		old := existing(l.table, have)
 		pinned := func(key facts.Key) bool { return slices.ContainsFunc(on(key, l.conditions), is(equal)) }
-		return covers(old, ix, given) || (have.Unique && len(unmet(old.Where, given)) == 0 && every(old.Keys, pinned))
+		return Covers(old, ix) || (have.Unique && ix.meets(old.Where) && every(old.Keys, pinned))
 	})
 }

@@ -35,6 +35,8 @@ type Index struct {
 	Include  []string
 	// Where are the ANDed conditions of a partial index.
 	Where []Condition
+	// Given are the conditions that every execution of its query has, which another index may rely on.
+	Given []Condition
 	// Equal is how many leading keys its query holds to one value each, so that they may change
 	// places. In a GIN index those are the scalars, which need btree_gin.
 	Equal int

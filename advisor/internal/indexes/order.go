@@ -19,6 +19,8 @@ type order struct {
 	fraction float64
 }
 
+func (o order) isWalk() bool { return o.limited && o.sort == nil }
+
 // wantedOrder is that of a sort under a LIMIT, of min or max, of the index that a LIMIT walks, or
 // else of the nearest sort.
 func (s *scan) wantedOrder() order {

@@ -8,11 +8,8 @@ import (
 )
 
 // Covers reports whether a serves the query that b is for, about as well as b does.
-func Covers(a, b Index) bool { return covers(a, b, b.Where) }
-
-// covers is Covers for a query that is known to meet the given conditions.
-func covers(a, b Index, given []Condition) bool {
-	if a.Relation != b.Relation || !sameTable(a.Table, b.Table) || a.Method != b.Method || len(unmet(a.Where, given)) > 0 {
+func Covers(a, b Index) bool {
+	if a.Relation != b.Relation || !sameTable(a.Table, b.Table) || a.Method != b.Method || !b.meets(a.Where) {
 		return false
 	}
 	b, ok := b.widened(a.Where)
@@ -33,6 +30,11 @@ func covers(a, b Index, given []Condition) bool {
 		return slices.EqualFunc(rest, wanted, sameOrder) || slices.EqualFunc(rest, reversed(wanted), sameOrder)
 	}
 	return slices.EqualFunc(rest, wanted, func(have, key facts.Key) bool { return serving(key)(have) })
+}
+
+// meets reports whether the index's query has all the conditions.
+func (ix Index) meets(conditions []Condition) bool {
+	return len(unmet(conditions, slices.Concat(ix.Where, ix.Given))) == 0
 }
 
 func sameTable(a, b *facts.Table) bool { return a == b || (a != nil && b != nil && a.OID == b.OID) }
@@ -137,11 +139,15 @@ func merge(a, b Shared, wanted []Index) (Shared, bool) {
 		members[i] = wanted[position]
 	}
 	for _, pair := range [][2]Index{{a.Index, b.Index}, {b.Index, a.Index}} {
-		wide, ok := pair[0].widened(pair[1].Where)
+		// A condition that both queries have may as well be in the predicate.
+		wide := pair[0]
+		wide.Where = slices.Concat(wide.Where, those(unmet(pair[1].Where, wide.Where), func(c Condition) bool { return wide.meets([]Condition{c}) }))
+		wide, ok := wide.widened(slices.Concat(pair[1].Where, pair[1].Given))
 		if !ok {
 			continue
 		}
 		wide = wide.arrangedFor(members)
+		wide.Given = without(wide.Given, unmet(wide.Given, pair[1].Given))
 		wide.Include = without(union(wide.Include, pair[1].Include), Index{Keys: wide.Keys}.stored())
 		small := len(wide.Keys) <= maxKeys && len(wide.Include) <= maxIncluded
 		if small && every(members, func(member Index) bool { return Covers(wide, member) }) {

@@ -68,6 +68,13 @@ func (m measurer) descend(n *plan.Node, runs, processes float64) {
 	for _, child := range n.Children {
 		m.descend(child, m.expectedRuns(n, child), processes)
 	}
+	if inputs := n.Inputs(); strings.HasPrefix(n.Type, "Gather") && len(inputs) == 1 && m.spent[inputs[0]] > 0 && load.Rows < manyGathered && n.TotalMS > 0 {
+		// It starts the workers and waits for the slowest, which is owed to what they do.
+		stretch := max(m.spent[n]/m.spent[inputs[0]], 1)
+		for below := range inputs[0].All() {
+			m.spent[below] *= stretch
+		}
+	}
 	if n.Loops != nil && m.tree.Root.TotalMS == 0 {
 		m.spent[n] = load.Rows + (n.Removed+n.RemovedByJoin)**n.Loops
 		for _, child := range n.Children {
@@ -75,6 +82,9 @@ func (m measurer) descend(n *plan.Node, runs, processes float64) {
 		}
 	}
 }
+
+// manyGathered rows make a Gather's time its own.
+const manyGathered = 100_000
 
 // isPartial reports a node of which each process yields a part.
 func isPartial(n *plan.Node) bool {
