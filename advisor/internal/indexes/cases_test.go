@@ -170,3 +170,15 @@ func FuzzPropose(f *testing.F) {
 		}
 	})
 }
+
+func TestAWalkThatTimedOutIsNotTrusted(t *testing.T) {
+	e := &example{plan: `Limit  (cost=0.29..2.10 rows=5 width=8)
+  ->  Index Scan using orders_pkey on public.orders  (cost=0.29..2400.00 rows=8000 width=8)
+        Filter: (orders.urgency = 3)`}
+	in := e.input(must(plan.ParseText(e.plan)), readTables())
+	for timedOut, want := range map[bool]string{false: "nothing", true: "orders (urgency, id)"} {
+		if in.TimedOut = timedOut; bestGuess(Propose(in)) != want {
+			t.Errorf("timed out %v: got %s", timedOut, show(Propose(in)))
+		}
+	}
+}

@@ -69,7 +69,8 @@ func Selection(scan *plan.Node) (string, bool) {
 	own, parts := scope{aliases: []string{scan.Alias}}, []string{}
 	for _, sql := range without([]string{scan.IndexCond, scan.RecheckCond, scan.TIDCond, scan.Filter}, []string{""}) {
 		e := parse(sql)
-		if e == nil || !every(find[*pg.ColumnRef](e), own.owns) || len(find[*pg.ParamRef](e)) > 0 || slices.ContainsFunc(find[*pg.FuncCall](e), changesWithEachRow) {
+		foreign := !every(find[*pg.ColumnRef](e), own.owns) || len(find[*pg.ParamRef](e)) > 0
+		if e == nil || foreign || slices.ContainsFunc(find[*pg.FuncCall](e), changesWithEachRow) {
 			return "", false
 		}
 		parts = append(parts, "("+spell(e)+")")

@@ -127,8 +127,10 @@ func (l lookup) suitsPredicate(c *condition) bool {
 		return true
 	case c.test == equal:
 		return l.isState(c.key) && c.keeps <= rareState
+	case c.test == unequal && slices.Equal(c.values, []string{""}):
+		return true
 	default:
-		return every(c.columns, func(column string) bool { return l.isState(facts.Key{Column: column}) }) || c.test == unequal
+		return every(c.columns, func(column string) bool { return l.isState(facts.Key{Column: column}) })
 	}
 }
 

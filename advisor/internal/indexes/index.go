@@ -209,7 +209,9 @@ func those[T any](items []T, pass func(T) bool) []T {
 	return slices.DeleteFunc(slices.Clone(items), func(item T) bool { return !pass(item) })
 }
 
-func every[T any](items []T, pass func(T) bool) bool { return len(those(items, pass)) == len(items) }
+func every[T any](items []T, pass func(T) bool) bool {
+	return !slices.ContainsFunc(items, func(item T) bool { return !pass(item) })
+}
 
 // first returns at most n items.
 func first[T any](items []T, n int) []T { return slices.Clip(items[:min(len(items), n)]) }

@@ -107,7 +107,7 @@ func (l link) shortened(path []*scan) link {
 // looks each row up instead, once that is cheaper.
 func (s *scan) hashedLink() (link, bool) {
 	host := s.q.tree.Parent(s.top)
-	if !s.top.IsSubplan() || !strings.Contains(host.Filter+strings.Join(host.Output, ""), "hashed "+s.top.SubplanName+")") {
+	if host == nil || !s.top.IsSubplan() || !strings.Contains(host.Filter+strings.Join(host.Output, ""), "hashed "+s.top.SubplanName+")") {
 		return link{}, false
 	}
 	l := link{join: s.top, probes: max(s.q.work[host].Rows, 1)}

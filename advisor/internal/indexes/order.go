@@ -27,7 +27,11 @@ func (s *scan) wantedOrder() order {
 	nearest := order{fraction: 1}
 	if keys := s.walkedKeys(); len(keys) > 0 && s.q.limitOf(s.node) != nil {
 		// The rows that match may all lie at the far end of the walk, so more may follow than it suggests.
-		nearest = order{keys: keys, limited: true, fraction: min(s.done, s.q.work[s.node].Rows/s.runs/max(s.q.tree.Planned(s.node), 1))}
+		taken := s.q.work[s.node].Rows / s.runs / max(s.q.tree.Planned(s.node), 1)
+		if s.node.Loops == nil {
+			taken = s.q.plannedFraction(s.node)
+		}
+		nearest = order{keys: keys, limited: true, fraction: min(s.done, taken)}
 	}
 	for n, input := range s.q.above(s.node) {
 		parent := s.q.tree.Parent(n)

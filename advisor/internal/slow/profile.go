@@ -68,12 +68,8 @@ func (m measurer) descend(n *plan.Node, runs, processes float64) {
 	for _, child := range n.Children {
 		m.descend(child, m.expectedRuns(n, child), processes)
 	}
-	if inputs := n.Inputs(); strings.HasPrefix(n.Type, "Gather") && len(inputs) == 1 && m.spent[inputs[0]] > 0 && load.Rows < manyGathered && n.TotalMS > 0 {
-		// It starts the workers and waits for the slowest, which is owed to what they do.
-		stretch := max(m.spent[n]/m.spent[inputs[0]], 1)
-		for below := range inputs[0].All() {
-			m.spent[below] *= stretch
-		}
+	if strings.HasPrefix(n.Type, "Gather") && n.TotalMS > 0 {
+		m.spreadWait(n)
 	}
 	if n.Loops != nil && m.tree.Root.TotalMS == 0 {
 		m.spent[n] = load.Rows + (n.Removed+n.RemovedByJoin)**n.Loops
@@ -83,8 +79,19 @@ func (m measurer) descend(n *plan.Node, runs, processes float64) {
 	}
 }
 
-// manyGathered rows make a Gather's time its own.
-const manyGathered = 100_000
+// spreadWait hands a Gather's time to the nodes below it. Unless it passes on many rows, it only
+// starts the workers and waits for the slowest.
+func (m measurer) spreadWait(gather *plan.Node) {
+	const many = 100_000
+	inputs := gather.Inputs()
+	if len(inputs) != 1 || m.spent[inputs[0]] == 0 || m.profile[gather].Rows >= many {
+		return
+	}
+	stretch := max(m.spent[gather]/m.spent[inputs[0]], 1)
+	for below := range inputs[0].All() {
+		m.spent[below] *= stretch
+	}
+}
 
 // isPartial reports a node of which each process yields a part.
 func isPartial(n *plan.Node) bool {

@@ -58,7 +58,8 @@ func Explain(p *plan.Plan, table func(scan *plan.Node) *facts.Table) []Finding {
 	}
 	execution := max(p.ExecutionMS, p.Root.TotalMS, math.SmallestNonzeroFloat64)
 	total, compiling := execution+p.PlanningMS, min(compilingMS(p), execution)
-	e := explainer{profile: Measure(plan.Link(p), nil), table: table, running: (execution - compiling) / total}
+	tree := plan.Link(p)
+	e := explainer{profile: Measure(tree, nil), actuals: tree.Actuals(), table: table, running: (execution - compiling) / total}
 	e.nodes = slices.SortedStableFunc(p.Root.All(), func(a, b *plan.Node) int { return cmp.Compare(e.profile[b].Own, e.profile[a].Own) })
 
 	found := append(e.deadRows(), e.spill(), finding(Planning, p.PlanningMS/total, nil, "planning"))
@@ -66,7 +67,9 @@ func Explain(p *plan.Plan, table func(scan *plan.Node) *facts.Table) []Finding {
 		found = append(found, finding(JIT, compiling/total, nil, fmt.Sprintf("JIT compilation, of %s functions", Count(float64(p.JIT.Functions)))))
 	}
 	found = slices.DeleteFunc(found, func(f Finding) bool { return f.Share < leastShare })
-	if top := e.nodes[0]; !slices.ContainsFunc(found, func(f Finding) bool { return f.Node != nil && slices.Contains(slices.Collect(f.Node.All()), top) }) {
+	top := e.nodes[0]
+	explains := func(f Finding) bool { return f.Node == top || (f.Cause == DeadRows && tree.Within(top, f.Node)) }
+	if !slices.ContainsFunc(found, explains) {
 		found = append(found, finding(Work, e.profile[top].Own*e.running, top, e.describe(top)))
 	}
 	slices.SortStableFunc(found, func(a, b Finding) int { return cmp.Compare(b.Share, a.Share) })
@@ -91,6 +94,7 @@ func compilingMS(p *plan.Plan) float64 {
 
 type explainer struct {
 	profile Profile
+	actuals plan.Counts
 	table   func(*plan.Node) *facts.Table
 	// nodes are by their own time, the costliest first.
 	nodes []*plan.Node
@@ -166,20 +170,17 @@ func (e explainer) signOfDeadRows(n *plan.Node, table *facts.Table) string {
 	// A live row takes a page or two to reach, and a descent of an index a few more.
 	const pagesPerRow, pagesPerRun, leastPages, leastFetched = 2, 5, 100, 0.3
 	read := e.profile[n].Rows + (n.Removed+n.RemovedRecheck)**n.Loops
-	var dead, live, entries float64
+	var dead, live float64
 	if table != nil {
 		dead, live = table.Sum(func(m *facts.Member) float64 { return m.Dead }), table.Sum(func(m *facts.Member) float64 { return m.Live })
-	}
-	if inputs := n.Inputs(); len(inputs) == 1 && inputs[0].Type == "Bitmap Index Scan" {
-		entries = e.profile[inputs[0]].Rows
 	}
 	pages := n.SharedHit + n.SharedRead + n.LocalHit + n.LocalRead
 	needless := pages - pagesPerRow*read - pagesPerRun**n.Loops
 	switch {
 	case n.HeapFetches >= max(leastDead, leastFetched*read):
 		return fmt.Sprintf("which goes to the table %s times, for pages that VACUUM has not marked all-visible", Count(n.HeapFetches))
-	case entries-read >= max(leastDead, read):
-		return fmt.Sprintf("whose index also leads to %s dead rows", Count(entries-read))
+	case n.DeadEntries() >= max(leastDead, read) && e.actuals[n].Measure == plan.Exact:
+		return fmt.Sprintf("whose index also leads to %s dead rows", Count(n.DeadEntries()))
 	case dead < leastDead:
 		return ""
 	case n.Type == "Seq Scan" && dead >= live, n.Index != "" && len(n.Children) == 0 && needless >= leastPages && seeks(n, table):
