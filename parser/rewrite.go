@@ -18,8 +18,6 @@ const (
 	relationMark = markPrefix + "relation_"
 	// rowMark, followed by a relation's mark, stands for the columns that identify its rows.
 	rowMark = markPrefix + "row_"
-	// parenthesesMark is a function whose name is dropped from the output.
-	parenthesesMark = markPrefix + "parentheses"
 
 	transactionTimeParam = 1 << 30
 	statementTimeParam   = transactionTimeParam + 1

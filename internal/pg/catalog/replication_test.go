@@ -14,6 +14,9 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
+// backupMajor avoids 19, whose build has no pg_basebackup.
+func backupMajor() int { return min(pgtest.ChosenMajor(), 18) }
+
 func eventually(t *testing.T, conn *pgtest.Conn, sql string) {
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); !pgtest.Value[bool](conn, sql); time.Sleep(10 * time.Millisecond) {
@@ -34,7 +37,7 @@ func (s *site) onStandby() (standby *pgserver.Server, primary *pgtest.Conn) {
 }
 
 func TestAStandbysPrimaryIsNoSandboxButItsSnapshotIs(t *testing.T) {
-	s := siteOf(t, pgtest.NewDatabase(t, pgtest.Start(t, pgserver.Options{Major: pgtest.ChosenMajor()}), itemsTable))
+	s := siteOf(t, pgtest.NewDatabase(t, pgtest.Start(t, pgserver.Options{Major: backupMajor()}), itemsTable))
 	other := pgtest.NewDatabase(t, s.Server)
 	snapshot := pgtest.Snapshot(t, s.Server)
 	s.wantSandbox(snapshot.URL("postgres"), s.Name)
@@ -88,7 +91,7 @@ func TestAPoolersAliasIsNoSandbox(t *testing.T) {
 
 // Recovery would wait for ever here, so only giving way ends the statement with ErrInTheWay.
 func TestAStatementGivesWayToRecovery(t *testing.T) {
-	opts := pgserver.Options{Major: pgtest.ChosenMajor(), Settings: []string{"max_standby_streaming_delay = -1"}}
+	opts := pgserver.Options{Major: backupMajor(), Settings: []string{"max_standby_streaming_delay = -1"}}
 	s := siteOf(t, pgtest.NewDatabase(t, pgtest.Start(t, opts), itemsTable, "CREATE TABLE other AS TABLE items"))
 	_, primary := s.onStandby()
 	for _, conflict := range [][]string{{"ALTER TABLE items ADD x int"}, {"DELETE FROM other", "VACUUM (TRUNCATE false) other", "SELECT txid_current()"}} {
