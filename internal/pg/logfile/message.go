@@ -76,7 +76,10 @@ func (d *draft) readPlan(text string) Reason {
 	case strings.HasPrefix(text, "<") || strings.HasPrefix(text, queryLabel+`"`) || strings.HasPrefix(text, "Plan:"):
 		return OtherFormat
 	default:
-		err = d.readText(text)
+		if err = d.readText(text); err != nil && strings.Contains(text, noBreakSpace) {
+			// It was copied from a web page.
+			err = d.readText(strings.ReplaceAll(text, noBreakSpace, " "))
+		}
 	}
 	switch {
 	case errors.Is(err, plan.ErrTooDeep):

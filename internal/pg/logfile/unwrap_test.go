@@ -168,6 +168,7 @@ func TestWrappedLogs(t *testing.T) {
 	late := strings.Repeat(checkpoint, headBytes/len(checkpoint)) + sampleLog
 	for name, text := range map[string]string{
 		"tabs as spaces":     spaced,
+		"no-break spaces":    strings.ReplaceAll(sampleLog, "  (cost", "\u00a0\u00a0(cost"),
 		"tabs lost":          strings.ReplaceAll(sampleLog, "\t", ""),
 		"journalctl":         carriers["journald"](spaced),
 		"colours":            strings.ReplaceAll(sampleLog, "plan:", "\x1b[01;31m\x1b[Kplan:\x1b[m\x1b[K"),
