@@ -180,7 +180,7 @@ func (f *fileReader) complete(entries []logfile.Entry) []observe.Entry {
 		completed[i] = observe.Entry{
 			ID: entry.ID, Time: entry.Time, Database: entry.Database, User: entry.User, Application: entry.Application,
 			Settings: entry.Settings, Query: entry.Query, Parameters: entry.Parameters, Types: entry.Types,
-			Duration: entry.Duration, Plan: entry.Plan,
+			Ran: entry.Ran, Nested: entry.Nested, Duration: entry.Duration, Plan: entry.Plan,
 		}
 	}
 	return completed

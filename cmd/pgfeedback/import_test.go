@@ -60,7 +60,8 @@ func TestImportOfASlowLog(t *testing.T) {
 	if got := s.ask("import", writeFile(t, "a.log", log)); !strings.Contains(got, "2 entries read, 2 used, 0 skipped\n  1 statement without a plan") {
 		t.Errorf("got %s", got)
 	}
-	if observations := s.take(); len(observations) != 2 || observations[0].Rows != 400 || observations[1].Query != "SELECT * FROM pairs WHERE id = $1" {
+	// Only the first has a count: its plan's, with its statement's time.
+	if observations := s.take(); len(observations) != 1 || observations[0].Rows != 400 || observations[0].DurationMS != 3 {
 		t.Errorf("got %+v", observations)
 	}
 }

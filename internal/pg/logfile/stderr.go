@@ -178,7 +178,7 @@ func (m *openMessage) addLine(l line, margin string) {
 	if m.part != nil {
 		m.part.add("\n")
 		m.part.add(l.text[len(margin):])
-		m.unended = l.unended
+		m.unended = l.unended && l.text != ""
 	}
 }
 
