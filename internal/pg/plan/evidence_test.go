@@ -37,7 +37,7 @@ var rightPlans = []struct{ name, settings, sql string }{
 	{"a parallel hash", inParallel + "; SET enable_mergejoin = off; SET enable_nestloop = off", "SELECT count(*) FROM big x JOIN big y ON x.id = y.k"},
 	{"sorted INTERSECT", noHash, "SELECT id FROM small WHERE id < 9 INTERSECT SELECT id FROM big"},
 	{"hashed EXCEPT", "SET enable_sort = off", "SELECT k FROM big EXCEPT SELECT k FROM small WHERE a = 1"},
-	{"a hash of a nullable key", "SET enable_mergejoin = off; SET enable_nestloop = off", "SELECT count(*) FROM big x JOIN big y ON x.k = y.rare WHERE y.a < 15"},
+	{"a hash of a nullable key", "SET enable_mergejoin = off; SET enable_nestloop = off", "SELECT count(*) FROM big x WHERE NOT EXISTS (SELECT FROM big y WHERE y.rare = x.id AND y.a < 10)"},
 	{"an empty hash", "SET enable_mergejoin = off; SET enable_nestloop = off", "SELECT * FROM big b JOIN small s ON s.k = b.k WHERE s.a = 99"},
 	{"a merge join that ends early", byMerge, "SELECT count(*) FROM big b JOIN small s ON s.id = b.id"},
 	{"a merge join that goes back", byMerge, "SELECT count(*) FROM big x JOIN big y ON x.k = y.k"},

@@ -138,9 +138,6 @@ func (l linker) link(n *Node, at place, processes float64) {
 	if l.gather != nil && n.partial() {
 		at.gather = l.gather
 	}
-	if n.is("CTE Scan") {
-		at.cte = l.ctes[n.CTE]
-	}
 	l.places[n] = at
 	l.noteNames(n)
 
@@ -174,6 +171,9 @@ func (l linker) link(n *Node, at place, processes float64) {
 		if n.repeats(child) {
 			at.repeatedWork += linked.work
 		}
+	}
+	if n.is("CTE Scan") {
+		at.cte = l.ctes[n.CTE]
 	}
 	at.last, at.splitsGroups = len(l.places), l.findSplitGroups(n)
 	l.places[n] = at
