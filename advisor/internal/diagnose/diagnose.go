@@ -1,7 +1,14 @@
 // Package diagnose finds the lowest node of a plan that adds error, and why the planner
-// misestimates it. The node is stated as a small query of its own, which is studied with the
-// catalog, plain EXPLAINs of its parts, and what the model has learned. Only CountNodes reads
-// table data, and no text that the package writes holds a statement's values.
+// misestimates it. No text that it writes holds a statement's values. Data moves one way:
+//
+//	assess   counts for a plan's nodes                       assess.go, count.go, learn.go
+//	gather   the node as a small query, and catalog facts    bind.go, gather*.go
+//	find     what may be wrong, and what speaks for it       origin.go, find*.go
+//	rank     one order of those faults                       rank.go
+//	propose  the fixes for each                              propose*.go
+//
+// Only the first two touch the database, and only CountNodes reads table data. The rest is
+// a function of the evidence (evidence.go), and is tested from the files in testdata.
 package diagnose
 
 import (
@@ -36,60 +43,31 @@ const (
 	Unknown     Cause = "unknown"
 )
 
-// strength is how far the evidence for a Fault goes.
-type strength uint8
-
-const (
-	// possible faults are worth a trial, and are never reported without one.
-	possible strength = iota
-	// likely faults fit the evidence; the first is reported if none is established.
-	likely
-	// established faults are there, whatever else is.
-	established
-)
+func (c Cause) words() string { return strings.ReplaceAll(string(c), "_", " ") }
 
 // Fault is one reason for a misestimate.
 type Fault struct {
-	Cause           Cause
+	Cause Cause
+	// The first sentence of Evidence says why by itself.
 	Blame, Evidence string
-	// Fixes are what may fix it, the least invasive first.
-	Fixes []remedy.Fix
-	// Instead, if set, is the advice as long as no trial has shown one of the Fixes to help.
+	// Instead, if set, is the advice as long as no trial has shown a fix to help.
 	Instead string
 	// Teachable says that statistics written from feedback can do what ANALYZE cannot.
 	Teachable bool
 	// Bounds are the smallest and the largest size of a skewed join.
 	Bounds *[2]float64
 
-	strength strength
-	// weight orders faults of equal strength: the factor that it explains, or a rank below.
-	weight float64
-	// guess is the fix that is likeliest to do, if that is not the first.
-	guess remedy.Fix
+	// What rank goes by: factor is the part of the error that it explains, if that is known.
+	support support
+	factor  float64
+	doubts  doubts
+	// flaw is what the proposal goes by.
+	flaw     flaw
+	proposed proposal
 }
-
-// The weights of faults that outrank any factor.
-const (
-	guessWeight = 1e9 * (iota + 1)
-	staleWeight
-	missingWeight
-	genericWeight
-)
 
 // Suspected reports whether there is evidence for the fault even without a trial.
-func (f *Fault) Suspected() bool { return f.strength > possible }
-
-// advice is the fix to give without a trial, if any.
-func (f *Fault) advice() remedy.Fix {
-	switch {
-	case f.Instead != "" || len(f.Fixes) == 0:
-		return nil
-	case f.guess != nil:
-		return f.guess
-	default:
-		return f.Fixes[0]
-	}
-}
+func (f *Fault) Suspected() bool { return f.support > conceivable }
 
 // Candidate is a fix with the fault that it would prove.
 type Candidate struct {
@@ -99,7 +77,7 @@ type Candidate struct {
 
 // Diagnosis is what was found for one normalized query.
 type Diagnosis struct {
-	// Advised is the likeliest fault, with a fix for all that are established. The fix may be empty.
+	// Advised is the likeliest fault, with a fix for all that are shown. The fix may be empty.
 	Advised Candidate
 	// Candidates are for a trial, in order.
 	Candidates []Candidate
@@ -116,21 +94,19 @@ type Diagnosis struct {
 // Beside returns the advised fault with a word of another, whose fix it needs as well.
 func (d *Diagnosis) Beside(other *Fault) *Fault {
 	first := *d.Advised.Fault
-	if first.strength != established || first.Cause == other.Cause {
+	if first.support != shown || first.Cause == other.Cause {
 		return other
 	}
-	first.Evidence += fmt.Sprintf(" A trial shows a second cause behind it: %s in %s.", other.Cause.words(), other.Blame)
+	first.Evidence += fmt.Sprintf(" A trial shows a second cause: %s in %s.", other.Cause.words(), other.Blame)
 	return &first
 }
-
-func (c Cause) words() string { return strings.ReplaceAll(string(c), "_", " ") }
 
 // Without returns the likeliest fault once a trial has ruled some causes out.
 func (d *Diagnosis) Without(refuted map[Cause]bool) *Fault {
 	if i := slices.IndexFunc(d.faults, func(f *Fault) bool { return f.Suspected() && !refuted[f.Cause] }); i >= 0 {
 		return d.faults[i]
 	}
-	return &Fault{Cause: Unknown, Evidence: "The catalog pointed to " + d.faults[0].Cause.words() + ", but a trial on a copy of the table ruled that out."}
+	return &Fault{Cause: Unknown, Evidence: "The cause is not known. It looked like " + d.faults[0].Cause.words() + ", but a trial ruled that out."}
 }
 
 // Examiner diagnoses plans against one reading of the catalog. Without an upstream it goes by the plans alone.
@@ -145,104 +121,48 @@ type Examiner struct {
 }
 
 // Diagnose explains a normalized query's misestimated executions, worst first, of which it
-// needs the Execution, Plan and Counts. The witnesses are its well-estimated ones.
-func (e *Examiner) Diagnose(ctx context.Context, cases []*Assessment, witnesses []*observe.Observation) (*Diagnosis, error) {
-	siblings := slices.Clone(witnesses)
+// needs the Execution, Plan and Counts.
+func (e *Examiner) Diagnose(ctx context.Context, cases []*Assessment, wellEstimated []*observe.Observation) (*Diagnosis, error) {
+	executions := slices.Clone(wellEstimated)
 	for _, a := range cases {
-		siblings = append(siblings, a.Execution)
+		executions = append(executions, a.Execution)
 	}
-	var accounts []*account
-	var faults []*Fault
+	var all []*evidence
 	for _, a := range cases {
-		found, err := e.read(ctx, a).explain(ctx, siblings)
+		gathered, err := e.bind(ctx, a).gather(ctx, executions)
 		if err != nil {
 			return nil, err
 		}
-		accounts = append(accounts, found)
-		faults = gather(faults, found.faults)
+		all = append(all, gathered)
 	}
-	d := &Diagnosis{Advised: Candidate{Fault: accounts[0].fixed}, Fixed: true}
+	return diagnose(all), nil
+}
+
+// diagnose needs no database.
+func diagnose(cases []*evidence) *Diagnosis {
+	var faults []*Fault
+	found := make([][]*Fault, len(cases))
+	for i, e := range cases {
+		if e.fixed == nil {
+			found[i] = e.faults()
+			faults = merged(faults, found[i])
+		}
+	}
+	d := &Diagnosis{Advised: Candidate{Fault: cases[0].fixed}, Fixed: true}
 	if len(faults) > 0 {
-		d = conclude(faults)
+		d = &Diagnosis{Advised: Candidate{faults[0], withShown(faults[0].advice(), faults[0], faults)}, Candidates: candidates(faults), faults: faults}
 	}
-	for _, a := range accounts {
-		for _, table := range a.tables {
-			if !slices.Contains(d.Tables, table.OID) {
-				d.Tables = append(d.Tables, table.OID)
+	for i, e := range cases {
+		for _, t := range e.allTables() {
+			if !slices.Contains(d.Tables, t.OID) {
+				d.Tables = append(d.Tables, t.OID)
 			}
 		}
 		// Other values may go wrong at another node, which the advised fix is not about.
-		advised := len(a.faults) == 0 || a.faults[0].Blame == faults[0].Blame
-		if a.testable != nil && (advised || (len(d.Cases) > 0 && a.testable.Query == d.Cases[0].Query)) {
-			d.Cases = append(d.Cases, a.testable)
-		}
-	}
-	return d, nil
-}
-
-// gather adds a case's faults to those of the worse cases. Where only a milder case
-// has anything to say, that goes first.
-func gather(faults, more []*Fault) []*Fault {
-	if len(faults) > 0 && len(more) > 0 && faults[0].Cause == Unknown && more[0].strength == established {
-		faults, more = more, faults
-	}
-	for _, f := range more {
-		i := slices.IndexFunc(faults, func(g *Fault) bool { return g.Cause == f.Cause && g.Blame == f.Blame })
-		if i < 0 {
-			faults = append(faults, f)
-			continue
-		}
-		faults[i].strength = max(faults[i].strength, f.strength)
-		faults[i].Fixes = append(faults[i].Fixes, f.Fixes...)
-	}
-	return faults
-}
-
-// maxCandidates bounds the trials for one normalized query.
-const maxCandidates = 24
-
-func conclude(faults []*Fault) *Diagnosis {
-	d := &Diagnosis{Advised: Candidate{faults[0], withEstablished(faults[0].advice(), faults[0], faults)}, faults: faults}
-	tried := map[string]bool{}
-	offer := func(fault *Fault, fix remedy.Fix) {
-		if key := strings.Join(fix.SQL(remedy.Real{}), ";"); !tried[key] && len(tried) < maxCandidates {
-			tried[key], d.Candidates = true, append(d.Candidates, Candidate{fault, fix})
-		}
-	}
-	// ANALYZE alone is the least that can be done, so it goes first whatever is suspected.
-	for _, f := range faults {
-		if len(f.Fixes) > 0 && f.Fixes[0].Refreshes() {
-			offer(f, f.Fixes[0])
-		}
-	}
-	for _, f := range faults {
-		for _, fix := range f.Fixes {
-			offer(f, fix)
-			if whole := withEstablished(fix, f, faults); faults[0].strength == established {
-				offer(faults[0], whole)
-			} else {
-				offer(f, whole)
-			}
+		advised := len(found[i]) == 0 || found[i][0].Blame == faults[0].Blame
+		if e.testable(found[i]) && (advised || (len(d.Cases) > 0 && e.execution.Query == d.Cases[0].Query)) {
+			d.Cases = append(d.Cases, e.execution)
 		}
 	}
 	return d
-}
-
-func withEstablished(fix remedy.Fix, own *Fault, faults []*Fault) remedy.Fix {
-	for _, f := range faults {
-		if f != own && f.strength == established {
-			fix = fix.With(f.advice()...)
-		}
-	}
-	return fix
-}
-
-// ladder makes a fix of each step that would change anything.
-func ladder(steps ...remedy.Step) (fixes []remedy.Fix) {
-	for _, step := range steps {
-		if !remedy.InPlace(step) {
-			fixes = append(fixes, remedy.Fix{step})
-		}
-	}
-	return fixes
 }

@@ -1,10 +1,14 @@
 package diagnose_test
 
 import (
+	"encoding/json"
 	"flag"
+	"maps"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -12,7 +16,10 @@ import (
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
-var record = flag.Bool("record", false, "run the setup and query of each file in testdata on PostgreSQL 15, and rewrite the rest")
+var (
+	record = flag.Bool("record", false, "run the setup and query of each file in testdata on PostgreSQL 15, and rewrite its input and diagnosis")
+	update = flag.Bool("update", false, "rewrite the diagnosis of each file in testdata from its input")
+)
 
 // A fixture has sections, each after a line such as "-- setup". "how" may say "not run", "generic" or "no catalog".
 var sections = []string{"setup", "query", "how", "diagnosis", "input"}
@@ -78,14 +85,88 @@ func (f fixture) run(t *testing.T) (*diagnose.Examiner, *diagnose.Assessment) {
 
 func TestRecordedDiagnoses(t *testing.T) {
 	paths, _ := filepath.Glob("testdata/*.txt")
+	if len(paths) == 0 {
+		t.Fatal("there are no fixtures")
+	}
+	// Evidence has no parameter of any statement, and no hidden value.
+	garbled := regexp.MustCompile(`why: .*(\$|NaN|Inf\b|%!)`)
 	for _, path := range paths {
 		t.Run(strings.TrimSuffix(filepath.Base(path), ".txt"), func(t *testing.T) {
 			f := readFixture(t, path)
 			if *record {
 				e, a := f.run(t)
 				f["diagnosis"] = diagnosis(t, e, a).Spell()
+				gathered, err := e.Gather(t.Context(), a)
+				if err != nil {
+					t.Fatal(err)
+				}
+				f["input"] = layOut(t, gathered)
+			}
+			d, err := diagnose.DiagnoseInput([]byte(f["input"]), threshold)
+			if err != nil {
+				t.Fatal(err)
+			}
+			got := d.Spell()
+			if *update {
+				f["diagnosis"] = got
+			}
+			if got != f["diagnosis"] || garbled.MatchString(got) {
+				t.Errorf("got\n%swant\n%s", got, f["diagnosis"])
+			}
+			if *record || *update {
 				f.write(t, path)
 			}
 		})
 	}
+}
+
+// layOut rewrites JSON without its zeros and the plan's outputs, with a line for all that is short.
+func layOut(t *testing.T, text []byte) string {
+	var decoded any
+	if err := json.Unmarshal(text, &decoded); err != nil {
+		t.Fatal(err)
+	}
+	return spellJSON(decoded, "\n") + "\n"
+}
+
+func spellJSON(v any, newline string) string {
+	const width = 150
+	var items []string
+	brackets, nested := "{}", false
+	switch v := v.(type) {
+	case map[string]any:
+		for _, key := range slices.Sorted(maps.Keys(v)) {
+			item := spellJSON(v[key], newline+" ")
+			zero := slices.Contains([]string{"null", "false", `""`, "[]", `"0001-01-01T00:00:00Z"`}, item) ||
+				(item == "0" && key != "Actual Loops") || (item == "{}" && !slices.Contains([]string{"Low", "High"}, key))
+			if !zero && key != "Output" {
+				items = append(items, strconv.Quote(key)+": "+item)
+			}
+		}
+	case []any:
+		brackets = "[]"
+		for _, item := range v {
+			items = append(items, spellJSON(item, newline+" "))
+		}
+	default:
+		var text strings.Builder
+		encoder := json.NewEncoder(&text)
+		encoder.SetEscapeHTML(false)
+		_ = encoder.Encode(v)
+		return strings.TrimSpace(text.String())
+	}
+	var lines []string
+	for _, item := range items {
+		broken := strings.Contains(item, "\n")
+		if last := len(lines) - 1; last >= 0 && !broken && !nested && len(lines[last])+len(item) < width {
+			lines[last] += ", " + item
+		} else {
+			lines = append(lines, item)
+		}
+		nested = broken
+	}
+	if len(lines) <= 1 {
+		return brackets[:1] + strings.Join(lines, "") + brackets[1:]
+	}
+	return brackets[:1] + newline + " " + strings.Join(lines, ","+newline+" ") + brackets[1:]
 }

@@ -62,6 +62,17 @@ func (d Default) Evident() bool {
 	}
 }
 
+// builtInPrefixes start the names of PostgreSQL's own set-returning functions.
+var builtInPrefixes = []string{"generate_", "unnest", "json", "regexp_", "string_to_table", "ts_", "pg_", "aclexplode"}
+
+// CallsUsersFunction reports the scan of a function that is not built in. Without VERBOSE only its name tells.
+func (n *Node) CallsUsersFunction() bool {
+	if n.Schema != "" || n.Function == "" {
+		return n.Function != "" && n.Schema != "pg_catalog"
+	}
+	return !slices.ContainsFunc(builtInPrefixes, func(prefix string) bool { return strings.HasPrefix(n.Function, prefix) })
+}
+
 // DefaultAt returns the construct that a node's own estimate rests on, if there is one.
 func (t *Tree) DefaultAt(n *Node) (Default, bool) {
 	own := t.ownTerms(n)
@@ -70,11 +81,11 @@ func (t *Tree) DefaultAt(n *Node) (Default, bool) {
 	}
 	switch {
 	case n.HasHaving():
-		return at(Having, HideValues(n.Filter))
+		return at(Having, elideValues(n.Filter))
 	case n.RunCondition != "":
-		return at(WindowCondition, HideValues(n.RunCondition))
+		return at(WindowCondition, elideValues(n.RunCondition))
 	case n.OneTimeFilter != "":
-		return at(OneTime, HideValues(n.OneTimeFilter))
+		return at(OneTime, elideValues(n.OneTimeFilter))
 	case n.is("Function Scan", "Table Function Scan"):
 		return at(Function, cmp.Or(n.Function, n.Alias))
 	case n.is("ProjectSet"):
@@ -92,7 +103,7 @@ func (t *Tree) DefaultAt(n *Node) (Default, bool) {
 	}
 	for _, term := range own {
 		if kind, found := t.subplanIn(term); found {
-			return Default{Kind: kind, Node: n, Name: HideValues(term.String()), Least: leastForSubplans(own)}, true
+			return Default{Kind: kind, Node: n, Name: elideValues(term.String()), Least: leastForSubplans(own)}, true
 		}
 	}
 	for _, key := range slices.Concat(n.GroupKey, t.uniqueKeys(n)) {
@@ -105,11 +116,11 @@ func (t *Tree) DefaultAt(n *Node) (Default, bool) {
 	}
 	switch {
 	case n.IsJoin() && n.joinType() != innerJoin && n.Filter != "":
-		return at(Unmatched, HideValues(n.Filter))
+		return at(Unmatched, elideValues(n.Filter))
 	case n.IsJoin():
 		for _, term := range own {
 			if len(term.aliases()) > 1 && !term.isEquality() {
-				d := Default{Kind: Inequality, Node: n, Name: HideValues(term.String())}
+				d := Default{Kind: Inequality, Node: n, Name: elideValues(term.String())}
 				if term.isRange() {
 					d.Least = inequalitySelectivity * inequalitySelectivity
 				}

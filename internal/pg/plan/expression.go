@@ -63,6 +63,37 @@ func HideValues(sql string) string {
 	})
 }
 
+// ElideParams puts … in place of each $n and its casts, for a sentence.
+func ElideParams(sql string) string {
+	return elide(sql, func(e expression, i int) bool { return e[i].Kind == sqlscan.Param })
+}
+
+// elideValues does so for the constants of a plan's expression too.
+func elideValues(sql string) string {
+	return elide(sql, func(e expression, i int) bool {
+		return e[i].Kind == sqlscan.Param || e[i].Kind == sqlscan.Unterminated || (e[i].IsLiteral() && !isSubplan(e.at(i-1)))
+	})
+}
+
+func elide(sql string, hidden func(e expression, i int) bool) string {
+	var text strings.Builder
+	e, from := scan(sql), 0
+	for i := 0; i < len(e); i++ {
+		if !hidden(e, i) {
+			continue
+		}
+		text.WriteString(sql[from:e[i].Start] + "…")
+		for e.at(i + 1).IsMark("::") {
+			i = e.endOfType(i + 2)
+			for e.at(i+1).IsMark("[") && e.at(i+2).IsMark("]") {
+				i += 2
+			}
+		}
+		from = e[min(i, len(e)-1)].End()
+	}
+	return text.String() + sql[from:]
+}
+
 func isSubplan(token sqlscan.Token) bool {
 	return token.Kind == sqlscan.Word && (token.Text == "SubPlan" || token.Text == "InitPlan")
 }

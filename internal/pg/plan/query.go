@@ -16,6 +16,8 @@ type Catalog struct {
 	// Predicate is that of the scan's index if it is partial, and false if that is unknown.
 	// The planner omits the conditions that it implies.
 	Predicate func(scan *Node) (string, bool)
+	// Statement is the client's text, which alone has the keys of a DISTINCT ON.
+	Statement string
 }
 
 // Query is a node as a small query of its own. Its text comes from the plan, so it must be
@@ -70,7 +72,9 @@ func (t *Tree) Query(n *Node, catalog Catalog) Query {
 	n = n.Producer()
 	var keys []expression
 	if n.IsGrouping() {
-		keys = w.keys(n)
+		if keys = w.keys(n); len(keys) == 0 && n.is("Unique") {
+			return Query{}
+		}
 		n = t.Ungrouped(n)
 	}
 	exact := w.relation(n)
@@ -128,10 +132,32 @@ func (w *writer) keys(n *Node) (keys []expression) {
 	for _, text := range texts {
 		keys = append(keys, w.qualified(scan(text).unsorted()))
 	}
+	if on := distinctOn(w.catalog.Statement); n.is("Unique") && len(keys) > 1 && len(on) > 0 {
+		keys = slices.DeleteFunc(keys, func(key expression) bool { return len(key) != columnTokens || !slices.Contains(on, nameOf(key[2])) })
+		if len(keys) != len(on) {
+			keys = nil
+		}
+	}
 	if len(keys) == 0 || n.Strategy == "Mixed" || (n.is("Unique") && len(keys) > 1) {
 		w.inexact = true
 	}
 	return keys
+}
+
+// distinctOn returns the last word of each key of a statement's DISTINCT ON clauses.
+func distinctOn(sql string) (names []string) {
+	e := scan(sql)
+	for start := range e {
+		if !e[start].Is("distinct") || !e.at(start+1).Is("on") {
+			continue
+		}
+		for i, depth := start+3, 1; i < len(e) && depth > 0; i++ {
+			if depth += nesting(e[i]); depth == 0 || (depth == 1 && e[i].IsMark(",")) {
+				names = append(names, nameOf(e[i-1]))
+			}
+		}
+	}
+	return names
 }
 
 // qualified adds the alias that EXPLAIN omits throughout a plan of one table.

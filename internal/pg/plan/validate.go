@@ -35,7 +35,7 @@ func (p *Plan) Validate() error {
 	if err == nil && !plausible(p.PlanningMS, p.ExecutionMS) {
 		err = errFigure
 	}
-	if err == nil && p.lacksEstimates() {
+	if err == nil && p.LacksEstimates() {
 		err = ErrNoEstimates
 	}
 	if err != nil {
@@ -83,16 +83,18 @@ func (n *Node) validate(depth int, analyzed bool) error {
 	return nil
 }
 
-// lacksEstimates finds COSTS OFF in JSON. The planner gives every scan a row at least.
-func (p *Plan) lacksEstimates() bool {
-	scans := false
+// LacksEstimates finds COSTS OFF in JSON. The planner gives every scan a row at least.
+func (p *Plan) LacksEstimates() bool {
+	scans, empty := false, false
 	for node := range p.Root.All() {
 		if node.Cost > 0 || node.Rows > 0 {
 			return false
 		}
 		scans = scans || (node.Relation != "" && node.Type != "ModifyTable")
+		empty = empty || node.OneTimeFilter != ""
 	}
-	return scans
+	// A plan that is known to yield nothing costs nothing.
+	return scans || !empty
 }
 
 func plausible(figures ...float64) bool {

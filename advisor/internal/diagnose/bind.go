@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
@@ -14,49 +15,77 @@ import (
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
-// reading is an assessed plan with its names resolved, as far as there is a database.
-type reading struct {
+// slowPage is the time from which a filled LIMIT counts as slow.
+const slowPage = 10 * time.Millisecond
+
+// boundPlan is an assessed plan with its names resolved, as far as there is a database.
+type boundPlan struct {
 	*Examiner
 	*Assessment
-	tree *plan.Tree
+	countedPlan
 	// statement is nil if unbound says why.
 	statement *probe.Statement
 	unbound   error
+	// result is the node whose rows the client counted, or nil.
+	result *plan.Node
 }
 
-func (e *Examiner) read(ctx context.Context, a *Assessment) *reading {
-	r := &reading{Examiner: e, Assessment: a, tree: plan.Link(a.Plan), unbound: observe.ErrNoUpstream}
-	if e.Observer != nil {
-		execution := *a.Execution
-		if strings.HasPrefix(execution.Query, plan.NoQuery) {
-			execution.Query = a.Plan.SelectFromTables()
-		}
-		r.statement, r.unbound = e.Observer.Bind(ctx, execution, e.Since)
+func (e *Examiner) bind(ctx context.Context, a *Assessment) *boundPlan {
+	b := &boundPlan{Examiner: e, Assessment: a, unbound: observe.ErrNoUpstream}
+	b.countedPlan = countedPlan{tree: plan.Link(a.Plan), counts: a.Counts, threshold: e.Threshold, TableRows: map[string]float64{}}
+	execution := *a.Execution
+	if strings.HasPrefix(execution.Query, plan.NoQuery) {
+		execution.Query = a.Plan.SelectFromTables()
 	}
-	return r
+	if e.Observer != nil {
+		b.statement, b.unbound = e.Observer.Bind(ctx, execution, e.Since)
+	}
+	if b.countsResult() {
+		shape := b.statement.Shape
+		b.result = b.tree.Result(shape.Count.Meaning == parser.CountStar, shape.Limit != nil || shape.Offset != nil)
+	}
+	if execution.Measure == observe.AtLeast && execution.Duration >= slowPage {
+		b.slowPage = b.result
+	}
+	b.tree.OrderedScans(func(scan *plan.Node) float64 {
+		if table := b.table(ctx, scan); table != nil {
+			b.TableRows[scan.Alias] = table.PlannerRows
+		}
+		return 0
+	})
+	return b
+}
+
+// countsResult reports whether the execution's own row count means something.
+func (b *boundPlan) countsResult() bool {
+	return b.statement != nil && slices.Contains([]observe.Measure{observe.Exact, observe.AtLeast, observe.Groups}, b.Execution.Measure)
 }
 
 // table returns what a scan reads, or nil.
-func (r *reading) table(ctx context.Context, n *plan.Node) *catalog.Table {
-	if r.statement == nil || !n.IsScan() {
+func (b *boundPlan) table(ctx context.Context, n *plan.Node) *catalog.Table {
+	if b.statement == nil || !n.IsScan() || ctx.Err() != nil {
 		return nil
 	}
-	table, err := r.statement.DB.Resolve(ctx, r.statement.Path, parser.Name{Schema: n.Schema, Name: n.Relation}, r.Since)
+	table, err := b.statement.DB.Resolve(ctx, b.statement.Path, parser.Name{Schema: n.Schema, Name: n.Relation}, b.Since)
 	if err != nil || !table.Stored() {
 		return nil
 	}
 	return table
 }
 
-// query states a node by itself.
-func (r *reading) query(ctx context.Context, n *plan.Node) plan.Query {
-	return r.tree.Query(n, r.names(ctx))
+// sqlOf states a node by itself.
+func (b *boundPlan) sqlOf(ctx context.Context, n *plan.Node) plan.Query {
+	return b.tree.Query(n, b.names(ctx))
 }
 
-func (r *reading) names(ctx context.Context) plan.Catalog {
+func (b *boundPlan) names(ctx context.Context) plan.Catalog {
 	return plan.Catalog{
-		Table:     func(scans []*plan.Node) string { return r.tableSQL(ctx, scans) },
-		Predicate: func(scan *plan.Node) (string, bool) { return r.predicate(ctx, scan) },
+		Table: func(scans []*plan.Node) string { return b.tableSQL(ctx, scans) },
+		Predicate: func(scan *plan.Node) (string, bool) {
+			s, ok := b.structureOf(ctx, scan)
+			return s.Predicates[scan.Index], ok
+		},
+		Statement: b.Execution.Query,
 	}
 }
 
@@ -78,35 +107,30 @@ SELECT json_build_object('ancestors', ARRAY(SELECT oid::int8 FROM up ORDER BY de
 	'predicates', (SELECT json_object_agg((SELECT relname FROM pg_class WHERE oid = indexrelid), pg_get_expr(indpred, indrelid))
 		FROM pg_index WHERE indrelid = $1::oid AND indpred IS NOT NULL))`
 
-func (r *reading) structureOf(ctx context.Context, scan *plan.Node) (structure, bool) {
-	table := r.table(ctx, scan)
+func (b *boundPlan) structureOf(ctx context.Context, scan *plan.Node) (structure, bool) {
+	table := b.table(ctx, scan)
 	if table == nil {
 		return structure{}, false
 	}
-	if known, ok := r.structures[table]; ok {
+	if known, ok := b.structures[table]; ok {
 		return known, true
 	}
-	read, err := catalog.Query[structure](ctx, r.statement.DB, structureSQL, table.OID)
+	read, err := catalog.Query[structure](ctx, b.statement.DB, structureSQL, table.OID)
 	if err != nil {
 		return structure{}, false
 	}
-	if r.structures == nil {
-		r.structures = map[*catalog.Table]structure{}
+	if b.structures == nil {
+		b.structures = map[*catalog.Table]structure{}
 	}
-	r.structures[table] = read
+	b.structures[table] = read
 	return read, true
 }
 
-func (r *reading) predicate(ctx context.Context, scan *plan.Node) (string, bool) {
-	s, ok := r.structureOf(ctx, scan)
-	return s.Predicates[scan.Index], ok
-}
-
-func (r *reading) tableSQL(ctx context.Context, scans []*plan.Node) string {
+func (b *boundPlan) tableSQL(ctx context.Context, scans []*plan.Node) string {
 	if len(scans) > 1 {
-		return r.parentSQL(ctx, scans)
+		return b.parentSQL(ctx, scans)
 	}
-	switch table := r.table(ctx, scans[0]); {
+	switch table := b.table(ctx, scans[0]); {
 	case table == nil:
 		return ""
 	case table.Children:
@@ -117,10 +141,10 @@ func (r *reading) tableSQL(ctx context.Context, scans []*plan.Node) string {
 }
 
 // parentSQL names the ancestor of all scans that the statement names, or else the nearest.
-func (r *reading) parentSQL(ctx context.Context, scans []*plan.Node) string {
+func (b *boundPlan) parentSQL(ctx context.Context, scans []*plan.Node) string {
 	var common []uint32
 	for i, scan := range scans {
-		s, ok := r.structureOf(ctx, scan)
+		s, ok := b.structureOf(ctx, scan)
 		if !ok {
 			return ""
 		}
@@ -129,24 +153,24 @@ func (r *reading) parentSQL(ctx context.Context, scans []*plan.Node) string {
 		}
 		common = slices.DeleteFunc(common, func(oid uint32) bool { return !slices.Contains(s.Ancestors, oid) })
 	}
-	for _, table := range r.statement.Tables {
+	for _, table := range b.statement.Tables {
 		if slices.Contains(common, table.OID) {
 			return table.SQL()
 		}
 	}
-	viaView := slices.ContainsFunc(r.statement.Tables, func(t *catalog.Table) bool { return t.Kind == catalog.View })
+	viaView := slices.ContainsFunc(b.statement.Tables, func(t *catalog.Table) bool { return t.Kind == catalog.View })
 	if len(common) == 0 || !viaView {
 		return ""
 	}
-	parent, err := r.statement.DB.Table(ctx, common[0], r.Since)
+	parent, err := b.statement.DB.Table(ctx, common[0], b.Since)
 	if err != nil {
 		return ""
 	}
 	return parent.SQL()
 }
 
-// part is a small query: an execution that no client made.
-type part struct {
+// nodeQuery is a node as an execution that no client made.
+type nodeQuery struct {
 	*observe.Observation
 	statement *probe.Statement
 	// generic says that the planner did not know all of its values.
@@ -155,20 +179,20 @@ type part struct {
 
 var errNoQuery = errors.New("the node cannot be stated as a query of its own")
 
-// part makes an execution of a node's SQL, in the client's session.
-func (r *reading) part(ctx context.Context, sql string) (*part, error) {
-	if sql == "" || r.statement == nil {
+// nodeQuery makes an execution of a node's SQL, in the client's session.
+func (b *boundPlan) nodeQuery(ctx context.Context, sql string) (*nodeQuery, error) {
+	if sql == "" || b.statement == nil || ctx.Err() != nil {
 		return nil, errNoQuery
 	}
-	filled, ok := plan.WithParams(sql, r.params())
+	filled, ok := plan.WithParams(sql, b.params())
 	if !ok {
 		return nil, errNoQuery
 	}
-	normalized, err := parser.Normalize(filled, parser.Options{HideKeys: r.Observer.Mask() != nil})
+	normalized, err := parser.Normalize(filled, parser.Options{HideKeys: b.Observer.Mask() != nil})
 	if err != nil {
 		return nil, errNoQuery
 	}
-	whole := r.Execution
+	whole := b.Execution
 	o := &observe.Observation{
 		Time: whole.Time, Database: whole.Database, Shape: whole.Shape, Query: normalized.Text, Duration: whole.Duration, Weight: 1,
 		Replay: observe.Replay{Session: whole.Replay.Session, Settings: whole.Replay.Settings, TransactionAge: whole.Replay.TransactionAge},
@@ -176,30 +200,30 @@ func (r *reading) part(ctx context.Context, sql string) (*part, error) {
 	for _, literal := range normalized.Literals {
 		o.Replay.Values = append(o.Replay.Values, value.FromLiteral(literal))
 	}
-	statement, err := r.Observer.Bind(ctx, *o, r.Since)
+	statement, err := b.Observer.Bind(ctx, *o, b.Since)
 	if err != nil || statement.Shape.Probe.Empty() {
 		return nil, errNoQuery
 	}
 	o.Tables = statement.TableNames()
-	return &part{Observation: o, statement: statement, generic: filled != sql}, nil
+	return &nodeQuery{Observation: o, statement: statement, generic: filled != sql}, nil
 }
 
 // params spells the $n of a generic plan; one that is unknown is empty. A log has the client's
 // numbers, and our own EXPLAIN numbers them as they appear.
-func (r *reading) params() (params []string) {
+func (b *boundPlan) params() (params []string) {
 	var order []int
-	if r.Plan.Query == "" {
-		order = r.statement.Shape.ReadOnly.Params()
+	if b.Plan.Query == "" {
+		order = b.statement.Shape.ReadOnly.Params()
 	} else {
-		for n := range r.Execution.Replay.Params {
+		for n := range b.Execution.Replay.Params {
 			order = append(order, n+1)
 		}
 	}
 	for i, n := range order {
-		if n > r.Execution.Replay.Params || slices.Index(order, n) < i {
+		if n > b.Execution.Replay.Params || slices.Index(order, n) < i {
 			continue
 		}
-		values := []value.Value{r.statement.Value(n)}
+		values := []value.Value{b.statement.Value(n)}
 		if values[0].Form == value.List {
 			values = values[0].Items
 		}
@@ -214,8 +238,8 @@ func (r *reading) params() (params []string) {
 	return params
 }
 
-// record gives the part a node's numbers.
-func (p *part) record(c plan.Count) {
+// record gives the execution a node's numbers.
+func (p *nodeQuery) record(c plan.Count) {
 	loops := max(c.Loops, 1)
 	p.Rows = int64(min(c.Rows/loops+0.5, mostRows))
 	p.PlannerRows = c.Planner / loops
