@@ -81,7 +81,7 @@ func TestTheLowestNodeThatAddsErrorIsDiagnosed(t *testing.T) {
 			name: "beside a list of keys", cause: diagnose.Correlated, fix: ab, plain: true,
 			query: "SELECT c FROM pairs WHERE a = 11 AND b = 11 AND id = ANY ('{" + series(10000) + "}')",
 		},
-		{name: "an ordered scan", query: "SELECT * FROM feed WHERE unread ORDER BY id LIMIT 10", cause: diagnose.OrderedScan, blame: "feed_pkey", evidence: "It read 18,010."},
+		{name: "an ordered scan", query: "SELECT * FROM feed WHERE unread ORDER BY id LIMIT 10", cause: diagnose.OrderedScan, blame: "feed_pkey", evidence: "it read 18,010."},
 		{
 			name: "an ordered scan for an expression", cause: diagnose.Expression, fix: "abs(id)", evidence: "read 19,000",
 			query: "SELECT * FROM feed WHERE abs(id) = 19000 ORDER BY id LIMIT 1",
@@ -150,7 +150,7 @@ func TestAScanThatReadsFarMoreThanPlannedIsBlamed(t *testing.T) {
 			cause: diagnose.Stale, blame: "public.files (batch)", fix: "ANALYZE public.files", evidence: "and read 20,000",
 		},
 		"SELECT id FROM latest JOIN files USING (batch) WHERE owner = 107": {cause: diagnose.JoinSkew, evidence: "and read 20,000"},
-		"SELECT * FROM feed WHERE unread LIMIT 10":                         {cause: diagnose.OrderedScan, blame: "Seq Scan", evidence: "It read 18,010."},
+		"SELECT * FROM feed WHERE unread LIMIT 10":                         {cause: diagnose.OrderedScan, blame: "Seq Scan", evidence: "it read 18,010."},
 	} {
 		want.check(t, diagnosis(t, b.examiner(), b.assess(t, b.run(t, query), true)))
 	}

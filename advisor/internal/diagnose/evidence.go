@@ -43,9 +43,8 @@ func (e *evidence) allTables() []*table {
 	return slices.Concat(e.Query.Tables, e.Tables)
 }
 
-// session is where the statement ran. PlanCacheMode is what it started with, and RoleMode
-// what its role has set in that database.
-type session struct{ Role, Database, PlanCacheMode, RoleMode string }
+// session is where the statement ran, and the plan_cache_mode that it started with.
+type session struct{ Role, Database, PlanCacheMode string }
 
 // table has the rows that were written since its last ANALYZE, less those that the
 // misestimated statements wrote themselves after they were planned.

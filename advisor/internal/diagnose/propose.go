@@ -147,7 +147,13 @@ func (customPlans) propose(e *evidence) proposal {
 	if s.PlanCacheMode == probe.CustomPlan {
 		return proposal{instead: "The role already starts with plan_cache_mode = force_custom_plan: reconnect its older sessions, or stop the application from overriding it"}
 	}
-	return proposal{fixes: each(remedy.RoleSetting{Role: s.Role, Database: s.Database, Setting: remedy.CustomPlans, Earlier: s.RoleMode})}
+	step := remedy.RoleSetting{Role: s.Role, Database: s.Database, Setting: remedy.CustomPlans}
+	for _, t := range e.allTables() {
+		for _, set := range where(t.Server.RoleSettings, func(set facts.RoleSetting) bool { return set.Role == s.Role }) {
+			step.Earlier = set.Options.Text(step.Setting.Name)
+		}
+	}
+	return proposal{fixes: each(step)}
 }
 
 // unanalyzed is a table, or with whole a parent itself, that lacks an ANALYZE.
