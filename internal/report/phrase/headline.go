@@ -61,6 +61,18 @@ func misestimates(r *advisor.Report) string {
 	return fmt.Sprintf("%s in %s.", found, all)
 }
 
+// Resolved is the status, for people, of a query that runs a faster plan though an estimate
+// is still off. It would be confusing to call it misestimated beside its resolved finding.
+const Resolved = advisor.QueryStatus(advisor.StateResolved)
+
+// StatusOf is a query's status for people.
+func StatusOf(q advisor.Query) advisor.QueryStatus {
+	if q.Status == advisor.StatusMisestimated && q.State == advisor.StateResolved {
+		return Resolved
+	}
+	return q.Status
+}
+
 // Share is the time of the queries that have one status.
 type Share struct {
 	Status advisor.QueryStatus
@@ -70,7 +82,7 @@ type Share struct {
 // Shares splits the recorded time, with what is not checked last.
 func Shares(c advisor.Checked) []Share {
 	return []Share{
-		{advisor.StatusMisestimated, c.MisestimatedMS}, {advisor.StatusSuspected, c.SuspectedMS},
+		{advisor.StatusMisestimated, c.MisestimatedMS - c.ResolvedMS}, {advisor.StatusSuspected, c.SuspectedMS}, {Resolved, c.ResolvedMS},
 		{advisor.StatusOK, c.OKMS}, {advisor.StatusNotChecked, c.NotCheckedMS},
 	}
 }
@@ -179,7 +191,7 @@ func QueryReason(q advisor.Query) string {
 
 // Account gives a query's status with its reason, and where its time goes.
 func Account(q advisor.Query) string {
-	status := Status(q.Status)
+	status := Status(StatusOf(q))
 	if q.Reason != "" && q.Status != advisor.StatusOK {
 		status += ": " + QueryReason(q)
 	}

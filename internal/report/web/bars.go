@@ -37,6 +37,9 @@ func timeShares(c advisor.Checked) (shares []timeShare) {
 	}
 	before := 0.0
 	for _, share := range phrase.Shares(c) {
+		if share.Status == phrase.Resolved && share.MS == 0 {
+			continue
+		}
 		piece := newBar(string(share.Status), share.MS, c.TotalMS)
 		piece.X = svgPercent(before / c.TotalMS)
 		before += share.MS

@@ -4,6 +4,7 @@ import (
 	"net/http"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
 	"github.com/pgfeedback/pgfeedback/internal/report/render"
 	"github.com/pgfeedback/pgfeedback/internal/server/api"
 )
@@ -31,6 +32,7 @@ func (f frame) queryTable(report *advisor.Report, queries []advisor.Query) query
 	}
 	table := queryTable{MayRun: f.MayRun}
 	for _, q := range queries {
+		q.Status = phrase.StatusOf(q)
 		row := queryRow{Query: q, MeanMS: q.TotalMS / float64(max(q.Calls, 1)), RecordedMS: report.Checked.TotalMS}
 		row.Bar = newBar(string(q.Status), q.TotalMS, queries[0].TotalMS)
 		if included[q.ID] || !f.OneFile {

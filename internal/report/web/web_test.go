@@ -8,23 +8,24 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/learn/model"
 	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 	"github.com/pgfeedback/pgfeedback/internal/report/chart"
 	"github.com/pgfeedback/pgfeedback/internal/report/reporttest"
 )
 
-func sampleDocument(t *testing.T, name string) string {
+func documentOf(t *testing.T, report *advisor.Report) string {
 	t.Helper()
 	reply := httptest.NewRecorder()
-	if err := show(reply, http.StatusOK, "document", newDocument(newOverview(frame{}, reporttest.Sample(name)))); err != nil {
+	if err := show(reply, http.StatusOK, "document", newDocument(newOverview(frame{}, report))); err != nil {
 		t.Fatal(err)
 	}
 	return reply.Body.String()
 }
 
 func TestTheDocumentShowsPlansFixesAndTheirWarnings(t *testing.T) {
-	page := sampleDocument(t, "places")
+	page := documentOf(t, reporttest.Sample("places"))
 	for _, want := range []string{
 		"Checked 85% of the 20 s", "<strong>1.2 s → 3 ms</strong> a call, measured", "SET LOCAL jit = off;", "DROP STATISTICS places;",
 		"the error starts here", "Plan with the fix", "812 loops", "about 8,272 rows", "~8,272", "250 ms → 4 ms", "-4211", ">790<",
@@ -42,6 +43,18 @@ func TestTheDocumentShowsPlansFixesAndTheirWarnings(t *testing.T) {
 	parts := strings.Split(page, "CREATE STATISTICS")
 	if len(parts) != 2 || !strings.Contains(parts[0], "It takes a lock on places") || !strings.Contains(parts[0], "makes an estimate worse") {
 		t.Errorf("the fix is shown %d times, want it once, after its warnings", len(parts)-1)
+	}
+}
+
+func TestAQueryWhoseFindingIsResolvedIsNowhereCalledMisestimated(t *testing.T) {
+	report := &advisor.Report{
+		Queries: []advisor.Query{{Status: advisor.StatusMisestimated, State: advisor.StateResolved, Calls: 1, TotalMS: 9}},
+		Counts:  advisor.Counts{Resolved: 1},
+		Checked: advisor.Checked{TotalMS: 9, MisestimatedMS: 9, ResolvedMS: 9, Queries: 1, Compared: 1, All: 1},
+	}
+	page := documentOf(t, report)
+	if !strings.Contains(page, "time: 100% resolved.") || !strings.Contains(page, `<tr data-status="resolved">`) {
+		t.Error(page)
 	}
 }
 
@@ -76,7 +89,7 @@ func TestOnlyALogarithmicAxisIsCalledOne(t *testing.T) {
 }
 
 func TestUsersTextStaysTextInEveryField(t *testing.T) {
-	page := sampleDocument(t, "\"'><img src=x>\u202e\u009b")
+	page := documentOf(t, reporttest.Sample("\"'><img src=x>\u202e\u009b"))
 	if strings.Contains(page, "<img") || strings.ContainsAny(page, "\u202e\u009b") {
 		t.Error(page)
 	}

@@ -165,11 +165,27 @@ func (s server) streamReport(w http.ResponseWriter, httpRequest *http.Request) e
 		_ = encoder.Encode(progressLine{Progress: step})
 		_ = http.NewResponseController(w).Flush()
 	}
-	report, err := s.Advisor.Report(httpRequest.Context(), request)
+	report, err := s.reportOnline(httpRequest.Context(), request)
 	if err != nil {
 		return encoder.Encode(progressLine{Error: err.Error()})
 	}
 	return encoder.Encode(progressLine{Report: report})
+}
+
+// reportOnline fails if the database is away before or after the work. The Advisor would
+// note that for each query, and return a report that looks like a result.
+func (s server) reportOnline(ctx context.Context, request advisor.Request) (*advisor.Report, error) {
+	if err := s.Observer.Reach(ctx); err != nil {
+		return nil, fmt.Errorf("nothing was tried: %w", err)
+	}
+	report, err := s.Advisor.Report(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.Observer.Reach(ctx); err != nil {
+		return nil, fmt.Errorf("not everything may have been tried: %w", err)
+	}
+	return report, nil
 }
 
 // Report returns the findings, after replaying and verifying if the request says so.
