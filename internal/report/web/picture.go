@@ -117,6 +117,10 @@ func densityChart(p model.Picture, r ruler) (chart.Chart, string) {
 	} else {
 		caption += " Each level line is a range that a query asked for, at the mean density that its result showed."
 	}
+	if rows := r.guessedRows(p); rows >= 1 {
+		drawn.Series = append(drawn.Series, splitOffGuess(learned.Points, p, r))
+		caption += fmt.Sprintf(" The dashed part is a guess: counts show %s there, but not how far they reach.", phrase.Count(rows, "row"))
+	}
 	if below := r.rowsIn(p.Learned, math.Inf(-1), r.low()); below >= 1 && r.axis.Scale == chart.Log {
 		caption += fmt.Sprintf(" Left of the logarithmic axis: %s.", phrase.Count(below, "row"))
 	}
@@ -127,6 +131,20 @@ func densityChart(p model.Picture, r ruler) (chart.Chart, string) {
 		dropBelow(drawn.Series, peak/1e9)
 	}
 	return drawn, caption
+}
+
+// splitOffGuess moves the bins in which neither statistics nor counts put rows out of the
+// learned curve, into a series of their own.
+func splitOffGuess(learned []chart.Point, p model.Picture, r ruler) chart.Series {
+	guess := chart.Series{Name: "guessed", Colour: learnedColour, Dashed: true, Points: slices.Clone(learned)}
+	for i := range learned {
+		if middle := (r.edges[i] + r.edges[i+1]) / 2; middle < p.ShownLow || middle > p.ShownHigh {
+			learned[i].Y = math.NaN()
+		} else {
+			guess.Points[i].Y = math.NaN()
+		}
+	}
+	return guess
 }
 
 // dropBelow takes out the traces that would stretch a logarithmic axis.

@@ -86,6 +86,14 @@ func (r ruler) rowsIn(d model.Distribution, low, high float64) (rows float64) {
 	return rows
 }
 
+// guessedRows counts the learned rows of which only the number is known.
+func (r ruler) guessedRows(p model.Picture) float64 {
+	if p.ShownLow >= p.ShownHigh {
+		return 0
+	}
+	return r.rowsIn(p.Learned, math.Inf(-1), p.ShownLow) + r.rowsIn(p.Learned, r.after(p.ShownHigh), math.Inf(1))
+}
+
 func (r ruler) density(rows, low, high float64) float64 { return rows * r.unit / (high - low) }
 
 func (r ruler) point(x, y float64) chart.Point {

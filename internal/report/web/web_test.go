@@ -75,6 +75,25 @@ func TestTheWorstErrorsHaveBars(t *testing.T) {
 	}
 }
 
+func TestAGuessIsDrawnAsOne(t *testing.T) {
+	known := model.Segment{Low: 30, High: 100, Rows: 7000}
+	drawn, caption := columnChart(model.Picture{
+		Kind: model.Continuous, ShownLow: 30, ShownHigh: 100,
+		Prior:   model.Distribution{Segments: []model.Segment{known}},
+		Learned: model.Distribution{Segments: []model.Segment{known, {Low: 100, High: 150, Rows: 900}}},
+	}, value.Decimal, false)
+	if len(drawn.Series) != 3 || !strings.Contains(caption, "counts show 900 rows there") {
+		t.Fatalf("%d series: %s", len(drawn.Series), caption)
+	}
+	for _, series := range drawn.Series[1:] {
+		for _, point := range series.Points {
+			if isDrawn := !math.IsNaN(point.Y); isDrawn != (series.Dashed == (point.X > 100)) {
+				t.Errorf("%s at %v", series.Name, point)
+			}
+		}
+	}
+}
+
 func TestOnlyALogarithmicAxisIsCalledOne(t *testing.T) {
 	for want, segments := range map[bool][]model.Segment{
 		false: {{Low: 0.6, High: 90, Rows: 90_000}},
