@@ -167,7 +167,7 @@ func (r *reporter) print(cmd *cobra.Command, client *api.Client, report *advisor
 // replayHint tells what --replay would add; it is empty if that is nothing.
 func (r *reporter) replayHint(report *advisor.Report) string {
 	// After a replay, each query that is still not checked has its own reason and remedy.
-	unchecked := report.Checked.Queries < report.Checked.All && report.Saving == nil
+	unchecked := report.Checked.Queries+report.Checked.NeedLogin < report.Checked.All && report.Saving == nil
 	if r.request.Replay || (!unchecked && !hasUntimed(report)) {
 		return ""
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/report/render"
 	"github.com/pgfeedback/pgfeedback/internal/report/reporttest"
 	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
@@ -121,6 +122,14 @@ func TestOnlyFailOnFasterCatchesSlowQueries(t *testing.T) {
 	faster := &gate{gateFaster}
 	if _, flag := faster.untried(report, &reporter{}); faster.catches(report) != "" || flag != "--replay" {
 		t.Errorf("an untried index needs %q", flag)
+	}
+}
+
+func TestAReplayIsNotAdvisedForWhatOnlyALoginCanCheck(t *testing.T) {
+	report := &advisor.Report{Checked: advisor.Checked{All: 3, Queries: 2, NeedLogin: 1}}
+	text := render.Text(report, 200, render.Options{Hint: (&reporter{}).replayHint(report)})
+	if strings.Contains(text, "--replay") || !strings.Contains(text, "--observer-logins") {
+		t.Error(text)
 	}
 }
 

@@ -168,6 +168,14 @@ func Closed(c advisor.Counts) string {
 	return "Other findings: " + strings.Join(parts, ", ") + "."
 }
 
+// NeedLogin names the remedy for the queries that no replay can check; it is empty if there is none.
+func NeedLogin(c advisor.Checked) string {
+	if c.NeedLogin == 0 {
+		return ""
+	}
+	return fmt.Sprintf("--observer-logins would let the observer check %s that only the application's own role may plan.", Count(c.NeedLogin, "query"))
+}
+
 // Threshold says what counts as a misestimate.
 func Threshold(r *advisor.Report) string {
 	return fmt.Sprintf("An estimate counts as wrong when it is off by %s× and by %s.", Ratio(r.MinQError), Count(r.MinRows, "row"))

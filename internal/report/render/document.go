@@ -87,7 +87,7 @@ func write(out layout, r *advisor.Report, opts Options) {
 	default:
 		d.leftOut()
 	}
-	d.paragraph(d.Hint)
+	d.paragraph(phrase.Join(d.Hint, phrase.NeedLogin(r.Checked)))
 	if !d.OneQuery {
 		d.paragraph(phrase.Saving(r))
 	}

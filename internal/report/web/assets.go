@@ -69,7 +69,7 @@ var templates = sync.OnceValue(func() *template.Template {
 		"whole": phrase.Whole[float64], "count": phrase.Whole[uint64], "number": phrase.Whole[int], "calls": phrase.Count[uint64],
 		"ratio": phrase.Ratio, "millis": phrase.Millis, "moment": phrase.Moment, "percent": phrase.Percent[float64],
 
-		"title": phrase.Title, "checked": phrase.Checked, "closed": phrase.Closed, "threshold": phrase.Threshold, "noTraffic": phrase.NoTraffic,
+		"title": phrase.Title, "checked": phrase.Checked, "needLogin": phrase.NeedLogin, "closed": phrase.Closed, "threshold": phrase.Threshold, "noTraffic": phrase.NoTraffic,
 		"status": phrase.Status, "queryReason": phrase.QueryReason, "client": phrase.Client,
 		"accuracy": phrase.Accuracy, "coverage": phrase.Coverage, "reasons": phrase.Reasons, "withoutRowCount": phrase.WithoutRowCount, "fleet": phrase.Fleet,
 
