@@ -27,7 +27,7 @@ func TestReadTable(t *testing.T) {
 	denied.URL = db.URLAs(db.NewRole(), db.Server.Addr())
 	owner := db.NewRole()
 	db.Conn.Run(`CREATE FUNCTION own(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT $1';
-		CREATE TABLE coded AS SELECT 7 AS n; CREATE INDEX ON coded (own(n)); ALTER TABLE coded OWNER TO ` + owner.Name)
+		CREATE TABLE coded AS SELECT 7 AS n; CREATE INDEX ON coded ((n + own(1))); ALTER TABLE coded OWNER TO ` + owner.Name)
 	asOwner := source("coded", "n")
 	asOwner.URL = db.URLAs(owner, db.Server.Addr())
 	for want, s := range map[string]Source{

@@ -19,6 +19,7 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/server/api"
 	"github.com/pgfeedback/pgfeedback/internal/server/config"
 	"github.com/pgfeedback/pgfeedback/internal/server/learner"
+	"github.com/pgfeedback/pgfeedback/observe"
 )
 
 // LearnerCommand is the only argument of a learner's process. A program that
@@ -149,5 +150,18 @@ func takeBatch(l *learner.Learner, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return l.Observer.Deliver(r.Context(), batch)
+	return intake{l.Observer}.Deliver(r.Context(), batch)
+}
+
+// intake is the learner's capture.Sink. It notes each database that clients use, which is
+// then no sandbox, even if nothing that they do there is observed.
+type intake struct{ observer *observe.Observer }
+
+func (in intake) Deliver(ctx context.Context, batch *capture.Batch) error {
+	if cluster, err := in.observer.Cluster(); err == nil {
+		for _, event := range batch.Events {
+			cluster.NoteClients(event.Database())
+		}
+	}
+	return in.observer.Deliver(ctx, batch)
 }

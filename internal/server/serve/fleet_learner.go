@@ -19,7 +19,7 @@ const outageTimeout = 10
 // consume feeds the learner from its stream until ctx ends. Only serve's child
 // calls it: a command that opens a stopped store must leave the stream alone.
 func consume(ctx context.Context, l *learner.Learner, answer func(http.Handler)) error {
-	consumer, err := fleet.NewConsumer(l.Settings.FleetOptions(), l.Observer)
+	consumer, err := fleet.NewConsumer(l.Settings.FleetOptions(), intake{l.Observer})
 	if err != nil {
 		return err
 	}
