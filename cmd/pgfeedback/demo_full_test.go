@@ -3,6 +3,7 @@
 package main
 
 import (
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -14,8 +15,10 @@ func TestDemoAppliesItsFixesAndTheTrafficResolvesThem(t *testing.T) {
 	p, http, _ := startDemo(t, "--fix")
 	defer p.end(syscall.SIGINT)
 	_, comparison, _ := strings.Cut(p.stdout.String(), "BEFORE AND AFTER")
-	if !strings.Contains(comparison, "A queue") || strings.Contains(comparison, "No fix") {
-		t.Errorf("the demo ends with %q", comparison)
+	for _, title := range []string{"An aggregate", "A paged list", "A queue"} {
+		if !regexp.MustCompile(title + `.* faster, by fix`).MatchString(comparison) {
+			t.Errorf("%s has no fix in %q", title, comparison)
+		}
 	}
 	resolved := jsonLines[advisor.Report](t, mustCall(t, "report", "--http", http, "--state", "resolved", "--format", "json"))[0]
 	if len(resolved.Findings) < 2 {
