@@ -182,3 +182,22 @@ func TestAWalkThatTimedOutIsNotTrusted(t *testing.T) {
 		}
 	}
 }
+
+// Of a query that was seen once, every literal seems fixed.
+func TestOnlyStatesAreConstantsOfAPredicate(t *testing.T) {
+	for filter, want := range map[string]string{
+		"((total > 500) OR ((total = 500) AND (id > 7)))": "",
+		"((person_id = 7) AND (total <> 500))":            "",
+		"((person_id = 7) AND (urgency = 3))":             "urgency = 3",
+	} {
+		e := &example{fixed: "500 7 3", plan: `Limit  (cost=0.29..2.10 rows=5 width=8) (actual rows=5 loops=1)
+  ->  Index Scan using orders_pkey on orders  (cost=0.29..2400.00 rows=8000 width=8) (actual rows=5 loops=1)
+        Rows Removed by Filter: 30000
+        Filter: ` + filter}
+		for _, p := range Propose(e.input(must(plan.ParseText(e.plan)), readTables())) {
+			if got := joined(p.Indexes, Index.Predicate, ""); got != "" && got != want {
+				t.Errorf("%s: got %s", filter, got)
+			}
+		}
+	}
+}

@@ -108,13 +108,17 @@ func (l lookup) designs() (all []design) {
 	}
 	// The planner may keep to the index that it walks even beside a better one, as it takes a common
 	// value's rows to be everywhere. An index of that value's rows alone costs less still.
-	if fixed := those(l.conditions, func(c *condition) bool { return c.fixed && !is(bound, search)(c) }); l.order.isWalk() && len(fixed) > len(tight) {
+	fixed := those(l.conditions, func(c *condition) bool {
+		return l.suitsPredicate(c) || (c.fixed && c.test == equal && l.isState(c.key))
+	})
+	if l.order.isWalk() && len(fixed) > len(tight) {
 		all = append(all, l.rate(forValues, l.btree(fixed, l.order.keys, true), lastResort))
 	}
 	return those(all, func(d design) bool { return len(d.indexes[0].Keys) > 0 })
 }
 
 // suitsPredicate reports a condition that a partial index serves better than a key does.
+// Its constants must be states: any other value may only seem fixed, and may be private.
 func (l lookup) suitsPredicate(c *condition) bool {
 	switch {
 	case !c.fixed || c.test == search:
