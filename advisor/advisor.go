@@ -8,7 +8,8 @@
 // with Verify reads table data, and only one with Replay runs a client's query again.
 //
 // The ledger lives in the Observer's store (store.Advice) as one JSON record a shape,
-// under "shape/" and its ID, and under "head" the last observation taken in, from which it catches up after a crash.
+// under "shape/" and its ID, with its timeline under "timeline/" and its ID, and
+// under "head" the last observation taken in, from which it catches up after a crash.
 // An Advisor is safe for concurrent use.
 package advisor
 
@@ -36,10 +37,11 @@ type Advisor struct {
 	opts     Options
 	observer *observe.Observer
 
-	mu     sync.Mutex
-	ledger *ledger
-	held   heldTrials
-	closed bool
+	mu        sync.Mutex
+	ledger    *ledger
+	held      heldTrials
+	closed    bool
+	followers []func(PlanRegression)
 	// logged are the plans of the import that is about to be stored.
 	logged map[*observe.Observation]*loggedPlan
 
@@ -48,6 +50,10 @@ type Advisor struct {
 	savedCursor uint64
 	// verifying has a token while a Report is proving fixes.
 	verifying chan struct{}
+
+	// watching has a token during a pass over the queries' timelines, and guards lookedInDebt.
+	watching     chan struct{}
+	lookedInDebt time.Time
 
 	stop    context.CancelFunc
 	stopped chan struct{}
@@ -61,6 +67,7 @@ func Open(observer *observe.Observer, opts Options) (*Advisor, error) {
 	}
 	opts = opts.withReplayDefaults()
 	a := &Advisor{opts: opts, observer: observer, ledger: newLedger(opts), verifying: make(chan struct{}, 1), stopped: make(chan struct{})}
+	a.watching = make(chan struct{}, 1)
 	if err := a.load(); err != nil {
 		return nil, err
 	}
@@ -103,6 +110,9 @@ func (a *Advisor) see(observations []observe.Observation) {
 
 func (a *Advisor) maintain(ctx context.Context) {
 	defer close(a.stopped)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	watcher.Go(func() { a.watchInBackground(ctx) })
 	ticker := time.NewTicker(tickInterval)
 	defer ticker.Stop()
 	for saved, failing := time.Now(), false; ; {

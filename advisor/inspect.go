@@ -8,6 +8,7 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/regress"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
@@ -58,6 +59,7 @@ func (a *Advisor) inspectNow(ctx context.Context, request Request) {
 		}
 	}
 	a.inspect(ctx, countedFirst(due), inspectionTimeout, cursor)
+	a.watch(ctx, true)
 }
 
 // inspectUnreplayed holds the queries that a replay left out against what it taught the model:
@@ -113,6 +115,7 @@ func (a *Advisor) inspect(ctx context.Context, records []*record, timeout time.D
 // inspect holds the plain plan of an execution against its own row count and the model.
 func (rd *round) inspect(ctx context.Context, snapshot *record, o *observe.Observation, cursor uint64) {
 	var found *inspection
+	var seen *regress.Plan
 	var analyzed time.Time
 	c := check{Time: time.Now(), cursor: cursor}
 	err := rd.guard(snapshot.Query, func() error {
@@ -120,7 +123,7 @@ func (rd *round) inspect(ctx context.Context, snapshot *record, o *observe.Obser
 		if err != nil {
 			return err
 		}
-		analyzed = lastAnalyzed(statement.Tables)
+		seen, analyzed = regress.PlanOf(p, statement.Generic), lastAnalyzed(statement.Tables)
 		assessment := rd.examiner.Assess(ctx, stillTrue(plannedAs(statement, o), analyzed), p)
 		c.take(assessment)
 		if assessment.Blamed != nil {
@@ -135,6 +138,7 @@ func (rd *round) inspect(ctx context.Context, snapshot *record, o *observe.Obser
 		c.Reason, c.NeedsLogin = judge.Reason(err), vet.NeedsLogin(err)
 	}
 	rd.update(snapshot, func(r *record) {
+		rd.ledger.notePlan(r, seen, c.Time)
 		r.fixedIfAnalyzed(found, analyzed, err)
 		if r.Check.outranks(c, analyzed) {
 			r.Check.cursor = cursor
@@ -248,6 +252,7 @@ type loggedPlan struct {
 	check check
 	// found is nil if no node is blamed.
 	found *inspection
+	plan  *regress.Plan
 }
 
 // assessLogged assesses the executions that came with their plans, and may train the model on them.
@@ -271,7 +276,7 @@ func (a *Advisor) assessLogged(ctx context.Context, observations []observe.Obser
 			if train && rd.cluster != nil && p.Analyzed() {
 				rd.examiner.Learn(ctx, assessment)
 			}
-			logged := &loggedPlan{check: check{Time: time.Now(), Ran: p.Analyzed()}}
+			logged := &loggedPlan{check: check{Time: time.Now(), Ran: p.Analyzed()}, plan: regress.PlanOf(p, o.Replay.Generic)}
 			logged.check.take(assessment)
 			if assessment.Blamed != nil {
 				logged.found = inspectionOf(assessment, p.Analyzed() && !assessment.Suspected)

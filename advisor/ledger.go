@@ -5,13 +5,14 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
 // bytesPerShape, times Options.MaxShapes, bounds the ledger's memory.
-const bytesPerShape = 12 << 10
+const bytesPerShape = 16 << 10
 
 // ledger holds a record for each shape. Advisor.mu guards it.
 type ledger struct {
@@ -30,6 +31,13 @@ type ledger struct {
 	cursor uint64
 	// dirty holds the shapes that were changed or removed since the last save.
 	dirty map[uint64]struct{}
+	// touched holds the shapes whose timelines have changed, and whether that is urgent.
+	// All were last saved at timelinesSaved, up to timelinesCursor.
+	touched         map[uint64]bool
+	timelinesSaved  time.Time
+	timelinesCursor uint64
+	// news are the regressions that have begun or ended, and are yet to be announced.
+	news []PlanRegression
 }
 
 const ranks = 4
@@ -52,6 +60,7 @@ func newLedger(opts Options) *ledger {
 	return &ledger{
 		threshold: opts.threshold(), maxShapes: opts.MaxShapes,
 		records: map[uint64]*record{}, dirty: map[uint64]struct{}{}, scores: newScores(),
+		touched: map[uint64]bool{}, timelinesSaved: time.Now(),
 	}
 }
 
@@ -66,20 +75,27 @@ func (l *ledger) take(o *observe.Observation, logged *loggedPlan) {
 	}
 	r := l.records[o.Shape]
 	if r == nil {
-		r = &record{Shape: o.Shape, Database: o.Database, Query: o.Query, Tables: o.Tables}
+		r = &record{Shape: o.Shape, Database: o.Database, Query: o.Query, Tables: o.Tables, timeline: &timeline{}}
 		l.insert(r)
 	}
+	l.takeIntoTimeline(r, o)
 	// After a crash a record may be ahead of the cursor.
 	if o.Sequence > r.Sequence {
 		l.change(r, func() {
 			r.take(o, l.threshold)
 			if logged != nil {
 				r.takeLogged(o, logged)
+				l.notePlan(r, logged.plan, o.Time)
 			}
 		})
 		l.queues[rank(r.state())].MoveToFront(r.place)
 	}
 	l.trim()
+}
+
+func (l *ledger) takeIntoTimeline(r *record, o *observe.Observation) {
+	r.timeline.take(o)
+	l.touch(r, false)
 }
 
 func (l *ledger) insert(r *record) {
@@ -108,6 +124,10 @@ func (l *ledger) change(r *record, alter func()) {
 }
 
 func (l *ledger) remove(r *record) {
+	if r.timeline.Watch.Open != nil {
+		l.setRegressionState(r, RegressionEnded, "the query is no longer followed")
+	}
+	delete(l.touched, r.Shape)
 	delete(l.records, r.Shape)
 	l.queues[rank(r.state())].Remove(r.place)
 	l.counts.add(r.state(), -1)

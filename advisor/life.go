@@ -63,7 +63,7 @@ func (r *record) takeUnrefuted(o *observe.Observation, threshold judge.Threshold
 	switch same := r.caseLike(o); {
 	case r.Life == "" || r.Life == StateEnded || (o.Late && r.Worst.Inside):
 	case same >= 0 && r.Cases[same].Inside:
-		r.Recent = append(slices.Clip(r.Recent[max(len(r.Recent)-maxRecent+1, 0):]), timedSpan{o.Time, spanOf(o)})
+		r.Recent = latest(r.Recent, timedSpan{o.Time, spanOf(o)}, maxRecent)
 		r.addWrong(o.Time, spanOf(o), r.Cases[same].qError())
 	case r.Worst.Inside:
 		r.Streak.add(spanOf(o))
@@ -263,7 +263,7 @@ func (r *record) withdraw(refuted func(*execution) bool) {
 		*r = record{
 			Shape: r.Shape, Database: r.Database, Query: r.Query, Tables: r.Tables, Sequence: r.Sequence, Seen: r.Seen,
 			traffic: r.traffic, Executions: r.Executions, Witnesses: r.Witnesses, Check: r.Check,
-			Revision: r.Revision, place: r.place, bytes: r.bytes, stored: r.stored,
+			Revision: r.Revision, timeline: r.timeline, place: r.place, bytes: r.bytes, stored: r.stored,
 		}
 	}
 }

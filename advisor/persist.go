@@ -1,11 +1,15 @@
 package advisor
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/learn/store"
 	"github.com/pgfeedback/pgfeedback/observe"
@@ -13,32 +17,40 @@ import (
 
 // The keys of the Advice bucket. The head is written after the records.
 const (
-	recordPrefix = "shape/"
-	headKey      = "head"
+	recordPrefix   = "shape/"
+	timelinePrefix = "timeline/"
+	headKey        = "head"
 )
+
+// timelineInterval spaces the saves of all timelines, which are large. After a crash they catch up from the window.
+const timelineInterval = 10 * time.Minute
 
 type head struct {
 	Cursor    uint64  `json:"cursor"`
 	Scores    scores  `json:"scores"`
 	DroppedMS float64 `json:"dropped_ms,omitempty"`
+	// Timelines is the Cursor up to which all timelines are saved.
+	Timelines uint64 `json:"timelines,omitempty"`
 }
 
 // load reads the ledger. What cannot be decoded is left to later traffic to renew.
 func (a *Advisor) load() error {
 	var records []*record
+	timelines := map[string]*timeline{}
 	err := a.observer.Store().Scan(store.Advice, "", "", func(entry store.Entry) error {
 		encoded, err := entry.Value()
 		if err != nil {
 			return err
 		}
-		if entry.Key() == headKey {
+		r, t := &record{stored: true}, &timeline{}
+		switch id, isTimeline := strings.CutPrefix(entry.Key(), timelinePrefix); {
+		case entry.Key() == headKey:
 			a.loadHead(encoded)
-			return nil
-		}
-		r := &record{stored: true}
-		if json.Unmarshal(encoded, r) == nil && r.sound() {
+		case isTimeline && json.Unmarshal(encoded, t) == nil && t.sound():
+			timelines[id] = t
+		case !isTimeline && json.Unmarshal(encoded, r) == nil && r.sound():
 			records = append(records, r)
-		} else {
+		default:
 			a.opts.Logger.Warn("skipping an unreadable record of the advisor", "key", entry.Key())
 		}
 		return nil
@@ -51,6 +63,8 @@ func (a *Advisor) load() error {
 	a.ledger.cursor = min(a.ledger.cursor, last)
 	for _, r := range records {
 		r.Sequence = min(r.Sequence, last)
+		r.timeline = cmp.Or(timelines[formatID(r.Shape)], &timeline{})
+		r.timeline.Sequence = min(r.timeline.Sequence, last)
 		r.upgrade()
 		if r.Life != "" {
 			a.observer.KeepApart(r.Query)
@@ -58,6 +72,23 @@ func (a *Advisor) load() error {
 		a.ledger.insert(r)
 	}
 	a.ledger.trim()
+	return a.catchUpTimelines()
+}
+
+// catchUpTimelines brings them as far as the records. That also gives a store that had none its history.
+func (a *Advisor) catchUpTimelines() error {
+	l := a.ledger
+	for o, err := range a.observer.Executions(min(l.timelinesCursor, l.cursor)) {
+		if err != nil {
+			return fmt.Errorf("read observations: %w", err)
+		}
+		if o.Sequence > l.cursor {
+			break
+		}
+		if r := l.records[o.Shape]; r != nil {
+			l.takeIntoTimeline(r, &o)
+		}
+	}
 	return nil
 }
 
@@ -68,7 +99,7 @@ func (a *Advisor) loadHead(encoded []byte) {
 		return
 	}
 	a.ledger.cursor, a.ledger.scores, a.savedCursor = h.Cursor, h.Scores, h.Cursor
-	a.ledger.droppedMS = h.DroppedMS
+	a.ledger.droppedMS, a.ledger.timelinesCursor = h.DroppedMS, h.Timelines
 }
 
 func (r *record) sound() bool {
@@ -124,13 +155,18 @@ func (a *Advisor) Save() error {
 func (a *Advisor) write() error {
 	a.saving.Lock()
 	defer a.saving.Unlock()
-	changed, h := a.takeChanges()
-	if len(changed) == 0 && h.Cursor == a.savedCursor {
+	changed, timelines, h := a.takeChanges()
+	if len(changed) == 0 && len(timelines) == 0 && h.Cursor == a.savedCursor {
 		return nil
 	}
 	err := a.observer.Store().Write(func(batch *store.Batch) error {
 		for shape, r := range changed {
-			if err := a.writeRecord(batch, recordPrefix+formatID(shape), r); err != nil {
+			if err := a.writeRecord(batch, formatID(shape), r); err != nil {
+				return err
+			}
+		}
+		for shape, t := range timelines {
+			if err := store.PutJSON(batch, store.Advice, timelinePrefix+formatID(shape), t); err != nil {
 				return err
 			}
 		}
@@ -145,10 +181,15 @@ func (a *Advisor) write() error {
 	for shape := range changed {
 		a.ledger.dirty[shape] = struct{}{}
 	}
+	for shape := range timelines {
+		if r := a.ledger.records[shape]; r != nil {
+			a.ledger.touch(r, true)
+		}
+	}
 	return fmt.Errorf("save findings: %w", err)
 }
 
-func (a *Advisor) takeChanges() (map[uint64]*record, head) {
+func (a *Advisor) takeChanges() (map[uint64]*record, map[uint64]*timeline, head) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	l := a.ledger
@@ -161,13 +202,33 @@ func (a *Advisor) takeChanges() (map[uint64]*record, head) {
 		}
 	}
 	clear(l.dirty)
+	timelines := l.takeTimelines(a.observer.Storable, a.closed || time.Since(l.timelinesSaved) > timelineInterval)
 	l.trim()
-	return changed, head{Cursor: l.cursor, Scores: l.scores.clone(), DroppedMS: l.droppedMS}
+	return changed, timelines, head{Cursor: l.cursor, Scores: l.scores.clone(), DroppedMS: l.droppedMS, Timelines: l.timelinesCursor}
 }
 
-func (a *Advisor) writeRecord(batch *store.Batch, key string, r *record) error {
+// takeTimelines returns copies of the urgent ones, or of all that have changed.
+func (l *ledger) takeTimelines(form func(observe.Observation) observe.Observation, all bool) map[uint64]*timeline {
+	if all {
+		l.timelinesSaved, l.timelinesCursor = time.Now(), l.cursor
+		for rank, r := range slices.SortedFunc(maps.Values(l.records), costliestFirst) {
+			r.timeline.Latency.Brief = rank >= detailedQueries
+		}
+	}
+	timelines := map[uint64]*timeline{}
+	for shape, urgent := range l.touched {
+		if all || urgent {
+			timelines[shape] = l.records[shape].timeline.storable(form)
+			delete(l.touched, shape)
+		}
+	}
+	return timelines
+}
+
+func (a *Advisor) writeRecord(batch *store.Batch, id string, r *record) error {
+	key := recordPrefix + id
 	if r == nil {
-		return batch.Delete(store.Advice, key)
+		return errors.Join(batch.Delete(store.Advice, timelinePrefix+id), batch.Delete(store.Advice, key))
 	}
 	err := store.PutJSON(batch, store.Advice, key, r.storable(a.observer.Storable, a.observer.Mask() != nil))
 	if errors.Is(err, store.ErrTooLarge) {

@@ -70,9 +70,11 @@ type record struct {
 	checked time.Time
 	// blamed is the blamed node of the worst case, as a query of its own.
 	blamed *observe.Observation
-	place  *list.Element
-	bytes  int
-	stored bool
+	// timeline is stored apart.
+	timeline *timeline
+	place    *list.Element
+	bytes    int
+	stored   bool
 }
 
 // revision counts how often new values became a case, and the worst case.
@@ -93,7 +95,7 @@ func (r *record) note(event Event) {
 	if n := len(r.History); n > 0 && event.Time.Before(r.History[n-1].Time) {
 		event.Time = r.History[n-1].Time
 	}
-	r.History = append(slices.Clip(r.History[max(len(r.History)-maxHistory+1, 0):]), event)
+	r.History = latest(r.History, event, maxHistory)
 }
 
 // keepWitness keeps the first few executions with distinct values, and then now
@@ -118,7 +120,7 @@ func (r *record) keepWitness(o *observe.Observation) {
 // size is roughly the record's memory.
 func (r *record) size() int {
 	const overhead = 400
-	size := 2*overhead + len(r.Query) + r.Shown.size()
+	size := 2*overhead + len(r.Query) + r.Shown.size() + r.timeline.size()
 	for _, o := range slices.Concat(r.Witnesses, r.samples()) {
 		size += overhead + valueBytes(o)
 	}

@@ -10,7 +10,8 @@ import (
 // returned finding.
 type Request struct {
 	Selection observe.Selection
-	// Since and Until keep the findings that were misestimated in that time; zero is open.
+	// Since and Until keep the findings that were misestimated in that time, and limit the
+	// Regressions and the times of the Queries to it; zero is open.
 	Since, Until time.Time
 	// States defaults to Open and Returned.
 	States []State

@@ -42,30 +42,51 @@ func costliestFirst(a, b *record) int {
 
 // account fills in what a report says of all the selected queries. Advisor.mu is held.
 func (l *ledger) account(report *Report, request Request) {
-	var records []*record
+	ranged := !request.Since.IsZero() || !request.Until.IsZero()
+	var records, ran []*record
+	within := map[*record]*Period{}
 	for _, r := range l.records {
 		if !request.selects(r) {
 			continue
 		}
-		records = append(records, r)
 		report.Counts.add(r.state(), 1)
 		if r.state().Active() && r.Worst.suspected() {
 			report.Counts.Suspected++
 		}
+		if ranged {
+			r = new(*r)
+			within[r] = r.limitTo(request.Since, request.Until)
+		}
+		records = append(records, r)
+		if !ranged || within[r] != nil {
+			ran = append(ran, r)
+		}
 		report.Checked.add(r)
 	}
-	report.Regressions = []PlanRegression{}
+	report.Regressions = l.regressions(request)
 	report.Shapes = report.Checked.Compared
 	report.Checked.Dropped = droppedAmong(records)
-	if request.Selection == (observe.Selection{}) && request.ID == "" {
+	if request.Selection == (observe.Selection{}) && request.ID == "" && !ranged {
 		report.Checked.TotalMS += l.droppedMS
 		report.Checked.NotCheckedMS += l.droppedMS
 	}
-	slices.SortFunc(records, costliestFirst)
-	report.Queries = make([]Query, min(len(records), maxQueries))
+	slices.SortFunc(ran, costliestFirst)
+	report.Queries = make([]Query, min(len(ran), maxQueries))
 	for i := range report.Queries {
-		report.Queries[i] = records[i].query()
+		report.Queries[i] = ran[i].query()
+		report.Queries[i].Recent = cmp.Or(within[ran[i]], report.Queries[i].Recent)
 	}
+}
+
+// limitTo gives a snapshot the calls and the time of some period, and returns that; nil if it had none.
+func (r *record) limitTo(since, until time.Time) *Period {
+	r.Total = span{}
+	if r.Seen.Before(since) {
+		return nil
+	}
+	sum := r.timeline.Latency.Between(since, until)
+	r.Total = span{Count: sum.Calls, MS: sum.TotalMS}
+	return periodOf(sum)
 }
 
 // droppedAmong counts the compared queries that last ran in a database that was then dropped with a finding open.
@@ -117,5 +138,9 @@ func (r *record) query() Query {
 	}
 	q.Status, q.Reason = r.status()
 	q.State, q.NeedsLogin = r.state(), r.Check.NeedsLogin
+	q.Recent = periodOf(r.timeline.Latency.Recent())
+	if shift := r.timeline.Shift; shift != nil {
+		q.Shift = &EstimateShift{Analyzed: shift.Analyzed, Columns: slices.Clone(shift.Columns), Warning: shift.Warning}
+	}
 	return q
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/pgfeedback/pgfeedback/internal/learn/model"
@@ -24,6 +25,7 @@ const (
 	// choiceLifetime is how long one session's choice stands for the others of a query
 	// whose row count is not in doubt.
 	choiceLifetime = 10 * time.Minute
+	doubtInterval  = 3 * time.Second
 )
 
 // planMemory is what the observer remembers between batches to ration its
@@ -32,6 +34,9 @@ type planMemory struct {
 	shapes *simplelru.LRU[uint64, *shapePlans]
 	// Most prepared statements run once; firstRuns keeps them from crowding out prepared.
 	firstRuns, prepared *simplelru.LRU[preparedKey, *preparedRuns]
+	// doubted are the queries whose choice of plan is to be checked next. Observer.mu does not guard it.
+	doubted    *lru.Cache[uint64, struct{}]
+	doubtTaken time.Time
 }
 
 type shapePlans struct {
@@ -66,8 +71,13 @@ func newPlanMemory() *planMemory {
 	m.shapes, _ = simplelru.NewLRU[uint64, *shapePlans](maxRememberedShapes, nil)
 	m.firstRuns, _ = simplelru.NewLRU[preparedKey, *preparedRuns](maxRememberedPrepared, nil)
 	m.prepared, _ = simplelru.NewLRU[preparedKey, *preparedRuns](maxRememberedPrepared, nil)
+	m.doubted, _ = lru.New[uint64, struct{}](maxRememberedPrepared)
 	return m
 }
+
+// CheckPlanChoice has the observer find out, at a query's next prepared execution and before other
+// work, whether the server gives it the generic plan. Replay.Generic then shows the answer.
+func (o *Observer) CheckPlanChoice(shape uint64) { o.plans.doubted.Add(shape, struct{}{}) }
 
 func (m *planMemory) shape(id uint64) *shapePlans {
 	shape, ok := m.shapes.Get(id)
@@ -132,6 +142,11 @@ func (d *delivery) findGenericPlans(ctx context.Context, candidates []*candidate
 			others = append(others, s)
 		}
 	}
+	for _, s := range slices.Backward(slices.Concat(others, suspects)) {
+		if s.mode == probe.AutoPlan && len(s.earlier) >= probe.CustomRuns && d.cluster.Budget.Level() >= 0 && d.takeDoubt(s.observation.Shape) {
+			d.checkChoice(ctx, s)
+		}
+	}
 	mayCheck := func() bool { return d.awaited || d.cluster.Budget.Level() > levelExplainSome }
 	slices.SortStableFunc(suspects, func(a, b preparedRun) int { return cmp.Compare(b.qError(), a.qError()) })
 	checked := map[uint64]int{}
@@ -156,6 +171,15 @@ func (d *delivery) findGenericPlans(ctx context.Context, candidates []*candidate
 		s.observation.Replay.Generic = s.mode == probe.GenericPlan || (generic && !s.isCustom() && s.runs.customAt < len(s.earlier))
 		s.observation.Replay.DefaultMode = s.observation.Replay.Generic && s.source.Session.PlanCacheMode == ""
 	}
+}
+
+// takeDoubt reports that a query is doubted and may be checked. With the budget used up, one is in doubtInterval.
+func (d *delivery) takeDoubt(shape uint64) bool {
+	if !d.plans.doubted.Contains(shape) || (d.cluster.Budget.Level() == 0 && d.started.Sub(d.plans.doubtTaken) < doubtInterval) {
+		return false
+	}
+	d.plans.doubtTaken = d.started
+	return d.plans.doubted.Remove(shape)
 }
 
 // preparedRun remembers a run of a prepared statement, and reports whether its plan may be generic.
@@ -220,7 +244,7 @@ func (d *delivery) checkChoice(ctx context.Context, s preparedRun) {
 	}
 	shape.generic = choice.Generic
 	if choice.Generic {
-		s.runs.generic = true
+		s.runs.generic, s.runs.customAt = true, 0
 	} else {
 		s.runs.customAt = max(s.runs.customAt, len(s.earlier))
 	}

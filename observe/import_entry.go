@@ -112,6 +112,7 @@ func (r *resolver) executionOf(entry Entry, p *plan.Plan) execution {
 	if r.cluster != nil {
 		session.Database = cmp.Or(session.Database, r.cluster.DefaultDatabase())
 		session.User = cmp.Or(session.User, r.cluster.User())
+		r.cluster.NoteClients(session.Database)
 	}
 	session.Database = cmp.Or(session.Database, unknownDatabase)
 	session.SearchPath = cmp.Or(entry.Settings["search_path"], searchPathOf(p))
