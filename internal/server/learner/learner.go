@@ -22,6 +22,8 @@ type Learner struct {
 	Observer *observe.Observer
 	Advisor  *advisor.Advisor
 	Teacher  *teach.Teacher
+
+	releaseMemory func()
 }
 
 // Open opens the store and all that reads it.
@@ -42,6 +44,7 @@ func Open(ctx context.Context, settings *config.Settings) (*Learner, error) {
 		l.Teacher.Close()
 		return nil, errors.Join(err, observer.Close())
 	}
+	l.releaseMemory = limitMemory()
 	return l, nil
 }
 
@@ -62,6 +65,7 @@ func (l *Learner) Forget(selection observe.Selection) (int, error) {
 
 // Close saves and releases everything.
 func (l *Learner) Close() error {
+	defer l.releaseMemory()
 	l.Teacher.Close()
 	return errors.Join(l.Advisor.Close(), l.Observer.Close())
 }
