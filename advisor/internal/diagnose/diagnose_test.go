@@ -315,7 +315,11 @@ func TestANodeOfAGenericPlan(t *testing.T) {
 	}
 	o := b.last(t, 0)
 	o.Replay.Generic = true
+	b.DB.Conn.Run("ALTER ROLE CURRENT_USER IN DATABASE " + b.DB.Name + " SET plan_cache_mode = force_generic_plan")
 	d := diagnosis(t, b.examiner(), b.assess(t, o, true))
+	if undo := d.Advised.Fix.Undo(); len(undo) != 1 || !strings.HasSuffix(undo[0], "'force_generic_plan'") {
+		t.Errorf("the role's own mode is lost: %q", undo)
+	}
 	planted{cause: diagnose.Generic, fix: "force_custom_plan", evidence: "would expect 10,000"}.check(t, d)
 	if !slices.ContainsFunc(d.Candidates, func(c diagnose.Candidate) bool { return c.Fix.Any(func(t remedy.Traits) bool { return t.Role != "" }) }) || d.Cases[0].GenericRows == 0 {
 		t.Errorf("there is nothing to verify: %+v", d)

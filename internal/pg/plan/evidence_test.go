@@ -211,18 +211,3 @@ func TestAPlanIsRefusedPastItsLimit(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
-
-// The time for a node must not grow with their number.
-func BenchmarkBlames(b *testing.B) {
-	for _, scans := range []int{500, 5000, 20000} {
-		b.Run(fmt.Sprint(scans), func(b *testing.B) {
-			p := widePlan(scans)
-			for b.Loop() {
-				tree := plan.Link(p)
-				findings(tree, tree.Actuals())
-				tree.Estimates()
-			}
-			b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N*scans), "ns/node")
-		})
-	}
-}

@@ -176,11 +176,24 @@ func FuzzReadingAPlan(f *testing.F) {
 		tree.OrderedScans(func(*plan.Node) float64 { return 0 })
 		tree.Result(true, true)
 		for _, n := range tree.Estimates() {
-			tree.Query(n, libraryCatalog)
+			tree.Query(n, plan.Catalog{Table: libraryCatalog.Table, Predicate: libraryCatalog.Predicate, Statement: text})
 			tree.DefaultAt(n)
 			tree.Uncounted(n, nil)
 			n.Equated()
 			n.Conditions(false)
 		}
 	})
+}
+
+func TestParametersAreElidedWithTheirCasts(t *testing.T) {
+	for sql, want := range map[string]string{
+		"(details ->> $2::text)":                         "(details ->> …)",
+		"(at - $1::timestamp with time zone) > $3":       "(at - …) > …",
+		"a = ANY ($1::integer[]) AND b::text = '$2 too'": "a = ANY (…) AND b::text = '$2 too'",
+		"$1::": "…",
+	} {
+		if got := plan.ElideParams(sql); got != want {
+			t.Errorf("%s: got %s", sql, got)
+		}
+	}
 }

@@ -137,6 +137,10 @@ func (w *writer) keys(n *Node) (keys []expression) {
 		if len(keys) != len(on) {
 			keys = nil
 		}
+		// Of several such nodes, nothing tells which one the clause became.
+		for other := range w.Root.All() {
+			w.inexact = w.inexact || (other != n && other.is("Unique"))
+		}
 	}
 	if len(keys) == 0 || n.Strategy == "Mixed" || (n.is("Unique") && len(keys) > 1) {
 		w.inexact = true
