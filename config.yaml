@@ -91,9 +91,9 @@ advisor:
   sample_rows: 1000000 # most rows of one table that `report --verify` copies
   copy_bytes: 0 # most that `report --replay` copies of one table, such as 2GB; 0 is 1 kB for each of sample_rows
   verify_timeout: 5m # for all the verifications of one report
-  replay_queries: 50 # report --replay runs so many of the costliest queries again
+  replay_queries: 0 # report --replay runs so many of the costliest queries again; 0 for those with 99% of the time
   replay_timeout: 30s # for each execution
-  replay_total_timeout: 15m # for all replaying and timing of one report
+  replay_total_timeout: 10m # for all replaying and timing of one report
 
 # A disposable clone, such as a restored snapshot, in which fixes are tried on the real tables.
 sandbox: ""

@@ -2,57 +2,79 @@ package advisor
 
 import (
 	"fmt"
-	"strings"
+	"slices"
 	"testing"
+
+	"github.com/cespare/xxhash/v2"
 )
 
-func TestAdviceIsRankedByTimeSavedWithTheSamePlanLast(t *testing.T) {
-	var findings []Finding
-	var records []*record
-	add := func(id string, score, savedMS float64, fix Fix) {
-		if savedMS > 0 {
-			fix.Speedup = &Speedup{BeforeMS: savedMS, AfterMS: 1}
-		}
-		findings = append(findings, Finding{ID: id, State: StateOpen, Fix: fix})
-		records = append(records, &record{Score: score, Verdict: &verdict{Timing: &timed{SavedMS: savedMS}}})
+// findingWith makes an open finding whose fix has a step for each statement.
+func findingWith(id uint64, score float64, fix Fix) *entry {
+	e := &entry{record: &record{Shape: id, Score: score}, finding: &Finding{State: StateOpen}, cause: StaleStatistics, advised: advised{Fix: fix}}
+	for _, sql := range fix.SQL {
+		e.Steps = append(e.Steps, stepToken{Key: xxhash.Sum64String(sql)})
+		e.Family += xxhash.Sum64String(sql)
 	}
-	noLoops := map[string]string{"enable_nestloop": "off"}
-	add("idle", 100, 0, Fix{SQL: []string{"ANALYZE a"}, SamePlan: true})
-	add("untimed", 50, 0, Fix{SQL: []string{"ANALYZE b"}})
-	add("shared-idle", 40, 0, Fix{SQL: []string{"ANALYZE c"}, SamePlan: true})
-	add("pin", 30, 70, Fix{Settings: noLoops})
-	add("other-pin", 20, 10, Fix{Settings: noLoops})
-	add("shared", 2, 30, Fix{SQL: []string{"ANALYZE c"}, Warnings: []string{"slower"}})
-	add("shared-most", 1, 60, Fix{SQL: []string{"ANALYZE c"}})
-	advice := merge(records, findings)
-	var got string
+	return e
+}
+
+func (e *entry) saving(ms float64) *entry {
+	e.savedMS, e.Fix.Speedup, e.Fix.Measured = ms, &Speedup{BeforeMS: ms, AfterMS: 1}, "Timed."
+	return e
+}
+
+func outline(advice []Advice) (text string) {
 	for _, a := range advice {
-		got += fmt.Sprint(a.Findings, a.SavedMS, a.SamePlan, a.Warnings, "; ")
+		for _, id := range a.Findings {
+			text += id[len(id)-1:]
+		}
+		text += fmt.Sprintf(" %d %g; ", len(a.SQL), a.SavedMS)
 	}
-	want := "[shared-idle shared shared-most] 90 false [slower]; [pin] 70 false []; [other-pin] 10 false []; [untimed] 0 false []; [idle] 0 true []; "
-	if got != want || advice[0].Speedup.BeforeMS != 60 {
+	return text
+}
+
+func TestAdviceIsRankedByTimeSavedWithTheSamePlanLast(t *testing.T) {
+	noLoops := map[string]string{"enable_nestloop": "off"}
+	advice := merge([]*entry{
+		findingWith(1, 100, Fix{SQL: []string{"a"}, SamePlan: true}),
+		findingWith(2, 90, Fix{SQL: []string{"d"}, Withheld: "it reaches far"}),
+		findingWith(3, 50, Fix{SQL: []string{"b"}}),
+		findingWith(4, 40, Fix{SQL: []string{"c"}, SamePlan: true}),
+		findingWith(5, 30, Fix{Settings: noLoops}).saving(70),
+		findingWith(6, 20, Fix{Settings: noLoops}).saving(10),
+		findingWith(7, 2, Fix{SQL: []string{"c"}, Warnings: []string{"slower"}}).saving(30),
+		findingWith(8, 1, Fix{SQL: []string{"c"}}).saving(60),
+	})
+	if got, want := outline(advice), "478 1 90; 5 0 70; 6 0 10; 3 1 0; 2 1 0; 1 1 0; "; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+	if top := advice[0]; top.Speedup.BeforeMS != 60 || top.Lead != formatID(8) || top.SamePlan || !slices.Equal(top.Warnings, []string{"slower"}) {
+		t.Errorf("got %+v", top)
+	}
+}
+
+func TestAnAnalyzeOfOneTableGoesWithThatOfSeveral(t *testing.T) {
+	entries := []*entry{findingWith(1, 5, Fix{SQL: []string{"a"}}), findingWith(2, 4, Fix{SQL: []string{"c", "d"}}), findingWith(3, 3, Fix{SQL: []string{"a", "b"}})}
+	entries[2].Refreshes = true
+	if got, want := outline(merge(entries)), "13 2 0; 2 2 0; "; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }
 
-func TestAdviceIsMergedAndRanked(t *testing.T) {
-	var findings []Finding
-	var records []*record
-	add := func(id string, score float64, cause Cause, verified bool, sql ...string) {
-		f := Finding{ID: id, State: StateOpen, Tables: []string{"a", "b"}, Cause: cause, Fix: Fix{SQL: sql, Verified: verified}, Proof: &Proof{}}
-		v := &verdict{Refreshes: strings.HasPrefix(sql[0], "ANALYZE")}
-		findings, records = append(findings, f), append(records, &record{Score: score, Verdict: v})
+func TestAStatementHasOneVerdictEverywhere(t *testing.T) {
+	role := Fix{SQL: []string{"role"}, Withheld: "it is untimed"}
+	untimed, timed := findingWith(1, 1, role), findingWith(2, 1, Fix{SQL: role.SQL}).saving(9)
+	if agree([]*entry{untimed, timed}, nil); untimed.Fix.Withheld != "" {
+		t.Errorf("what was measured to help is withheld: %s", untimed.Fix.Withheld)
 	}
-	add("partial", 100, CorrelatedColumns, false, "CREATE STATISTICS s", "ANALYZE c")
-	add("alone", 5, StaleStatistics, true, "ANALYZE a")
-	add("target", 4, StaleStatistics, true, "ALTER TABLE a ALTER COLUMN x SET STATISTICS 1000", "ANALYZE a")
-	add("join", 3, StaleStatistics, true, "ANALYZE a", "ANALYZE b")
-	add("same", 2, StaleStatistics, true, "ALTER TABLE a ALTER COLUMN x SET STATISTICS 1000", "ANALYZE a")
-	var got string
-	for _, a := range merge(records, findings) {
-		got += fmt.Sprint(a.Findings, len(a.SQL), a.Verified, "; ")
+	agree([]*entry{untimed, timed}, map[uint64]string{timed.Steps[0].Key: "it slows a third down"})
+	if untimed.Fix.Withheld != "it slows a third down" || timed.Fix.Withheld != untimed.Fix.Withheld {
+		t.Errorf("a harmful statement is live: %q, %q", untimed.Fix.Withheld, timed.Fix.Withheld)
 	}
-	if want := "[alone join] 2 true; [target same] 2 true; [partial] 2 false; "; got != want {
-		t.Errorf("got %s, want %s", got, want)
+
+	low, high := findingWith(1, 1, Fix{SQL: []string{"target"}, Measured: "Timed."}), findingWith(2, 1, Fix{SQL: []string{"target"}}).saving(9)
+	high.Steps[0].Strength = 10000
+	if agree([]*entry{high, low}, nil); low.Fix.Withheld == "" || high.Fix.Withheld != "" {
+		t.Errorf("the script would lower a target again: %q, %q", low.Fix.Withheld, high.Fix.Withheld)
 	}
 }

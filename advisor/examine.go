@@ -153,7 +153,7 @@ func (rd *round) outdated(ctx context.Context, r *record) bool {
 	if !r.diagnosed() || !r.Life.Active() {
 		return !r.diagnosed()
 	}
-	if rd.isHeld(r.Verdict) {
+	if r.Verdict.Tried && rd.isHeld(r.Verdict.Basis.Time) {
 		return false
 	}
 	basis := r.Verdict.Basis

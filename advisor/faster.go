@@ -39,14 +39,14 @@ func (r *record) ranFaster(o *observe.Observation) bool {
 
 // fastLimit is the time under which the worst values show the fix, or 0 if time cannot tell.
 func (r *record) fastLimit() float64 {
-	if !r.openAndTimed() || r.Verdict.Fix.Speedup == nil || (r.Verdict.Fix.Verified && !r.Worst.Inside) {
+	if !r.openAndTimed() || r.Timing.gain() == nil || (r.Timing.Fix.Verified && !r.Worst.Inside) {
 		return 0
 	}
-	speedup := r.Verdict.Fix.Speedup
+	speedup := r.Timing.gain()
 	usual := min(speedup.BeforeMS, r.Before.meanMS())
 	// A queue's poll is fast now and then without any fix.
 	for _, t := range r.Recent {
-		if t.Time.Before(r.Verdict.Timing.Time) {
+		if t.Time.Before(r.Timing.Time) {
 			usual = min(usual, t.meanMS())
 		}
 	}
@@ -57,11 +57,11 @@ func (r *record) fastLimit() float64 {
 }
 
 func (r *record) openAndTimed() bool {
-	return r.Life.Active() && r.Verdict != nil && r.Verdict.Timing != nil
+	return r.Life.Active() && r.Timing != nil
 }
 
 func (r *record) usesAdvisedIndex() bool {
-	return r.openAndTimed() && r.Verdict.Timing.IndexedOutline != 0 && r.Verdict.Timing.IndexedOutline == r.Check.Outline
+	return r.openAndTimed() && r.Timing.IndexedOutline != 0 && r.Timing.IndexedOutline == r.Check.Outline
 }
 
 // stillFast reports that a finding which a faster plan resolved has not become slow again.

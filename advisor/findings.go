@@ -33,20 +33,34 @@ func (a *Advisor) Report(ctx context.Context, request Request) (*Report, error) 
 		return nil, err
 	}
 	a.diagnoseNow(ctx, a.toDiagnose(request))
+	a.reviewTimings(ctx, request)
 	if ctx.Err() != nil {
 		return nil, ctx.Err()
 	}
 	report := &Report{Time: time.Now(), MinQError: a.opts.MinQError, MinRows: a.opts.MinRows, Status: a.observer.Status()}
 	records, omitted := a.selected(request)
-	a.hideValues(records)
-	report.Omitted, report.Findings = omitted, findingsOf(records, request.Values)
-	report.Slow = []SlowQuery{}
-	report.Advice = merge(records, report.Findings)
+	timed := a.costliest(func(r *record) bool { return request.selects(r) && r.Timing.holds() })
+	entries := a.entriesOf(records, slowAmong(timed, request), request.Values)
+	report.Omitted, report.Advice = omitted, merge(entries)
+	report.Findings, report.Slow = []Finding{}, []SlowQuery{}
+	for _, e := range entries {
+		if e.finding != nil {
+			report.Findings = append(report.Findings, *e.finding)
+		} else {
+			report.Slow = append(report.Slow, e.slow(request.Values))
+		}
+	}
 
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	report.Accuracy = a.ledger.scores.accuracy()
 	a.ledger.account(report, request)
+	report.Saving = savingOf(timed, entries, report.Checked.TotalMS)
+	for i, q := range report.Queries {
+		if at := slices.IndexFunc(timed, func(r *record) bool { return r.Timing.Spent != "" && formatID(r.Shape) == q.ID }); at >= 0 {
+			report.Queries[i].Spent = timed[at].Timing.Spent
+		}
+	}
 	return report, nil
 }
 
@@ -70,8 +84,7 @@ func (a *Advisor) Finding(ctx context.Context, id string) (Finding, error) {
 	if records, err = lookUp(); err != nil {
 		return Finding{}, err
 	}
-	a.hideValues(records)
-	return findingsOf(records, false)[0], ctx.Err()
+	return *a.entriesOf(records, nil, false)[0].finding, ctx.Err()
 }
 
 func (r Request) validate() error {
@@ -153,25 +166,6 @@ func (a *Advisor) snapshots(pass func(*record) bool) []*record {
 		return cmp.Or(cmp.Compare(quiet(a), quiet(b)), cmp.Compare(b.Score, a.Score), cmp.Compare(a.Shape, b.Shape))
 	})
 	return records
-}
-
-// hideValues takes the SQL that has a statement's constants out of some snapshots, if values are hidden.
-func (a *Advisor) hideValues(records []*record) {
-	if a.observer.Mask() == nil {
-		return
-	}
-	for _, r := range records {
-		r.Verdict = r.Verdict.withoutValues()
-	}
-}
-
-func findingsOf(records []*record, withValues bool) []Finding {
-	findings := make([]Finding, len(records))
-	for i, r := range records {
-		findings[i] = r.finding(withValues)
-	}
-	describeVerdicts(records, findings)
-	return findings
 }
 
 func (r *record) finding(withValues bool) Finding {

@@ -237,9 +237,7 @@ func TestAnErrorThatIsGoneBeforeItsDiagnosis(t *testing.T) {
 	d.check(d.Close())
 	d.run("SELECT * FROM events WHERE tenant = 77")
 	d.DB.Conn.Run("ANALYZE events")
-	for !pgtest.Value[bool](d.DB.Conn, "SELECT analyze_count = 2 FROM pg_stat_user_tables") {
-		time.Sleep(50 * time.Millisecond)
-	}
+	eventually(t, "analyzed twice", func() bool { return pgtest.Value[bool](d.DB.Conn, "SELECT analyze_count = 2 FROM pg_stat_user_tables") })
 	d.open()
 	if f := d.only(verify); f.Cause != advisor.StaleStatistics || len(f.Fix.SQL) > 0 {
 		t.Errorf("got %s", show(f))

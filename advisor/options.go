@@ -22,9 +22,9 @@ type Options struct {
 	CopyBytes int64
 	// VerifyTimeout bounds all the verifications of one Report.
 	VerifyTimeout time.Duration
-	// ReplayQueries is how many of the costliest queries a Report with Replay runs again.
-	// ReplayTimeout bounds each execution, and ReplayTotalTimeout all of them with the timing of fixes.
-	// Zero stands for the default.
+	// ReplayQueries is how many of the costliest queries a Report with Replay runs again; zero
+	// takes those that have 99% of the time, and at least 50. ReplayTimeout bounds each execution, and
+	// ReplayTotalTimeout all of them with the timing of fixes; zero stands for the default.
 	ReplayQueries                     int
 	ReplayTimeout, ReplayTotalTimeout time.Duration
 	// Sandbox is the libpq URL of a disposable clone, in which fixes are applied to the real tables.
@@ -36,7 +36,7 @@ type Options struct {
 func DefaultOptions() Options {
 	return Options{
 		MinQError: 10, MinRows: 100, MaxShapes: 10_000, SampleRows: 1_000_000, VerifyTimeout: 5 * time.Minute,
-		ReplayQueries: 50, ReplayTimeout: 30 * time.Second, ReplayTotalTimeout: 15 * time.Minute, Logger: slog.Default(),
+		ReplayTimeout: 30 * time.Second, ReplayTotalTimeout: 10 * time.Minute, Logger: slog.Default(),
 	}
 }
 
@@ -59,7 +59,6 @@ func (o Options) Validate() error {
 
 func (o Options) withReplayDefaults() Options {
 	defaults := DefaultOptions()
-	o.ReplayQueries = cmp.Or(o.ReplayQueries, defaults.ReplayQueries)
 	o.ReplayTimeout = cmp.Or(o.ReplayTimeout, defaults.ReplayTimeout)
 	o.ReplayTotalTimeout = cmp.Or(o.ReplayTotalTimeout, defaults.ReplayTotalTimeout)
 	return o

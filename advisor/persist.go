@@ -66,6 +66,7 @@ func (a *Advisor) load() error {
 		r.timeline = cmp.Or(timelines[formatID(r.Shape)], &timeline{})
 		r.timeline.Sequence = min(r.timeline.Sequence, last)
 		r.upgrade()
+		r.upgradeTiming()
 		if r.Life != "" {
 			a.observer.KeepApart(r.Query)
 		}
@@ -254,6 +255,7 @@ func (r *record) storable(form func(observe.Observation) observe.Observation, hi
 	}
 	stored := *r
 	stored.traffic = r.traffic.storable(form)
+	stored.Timing = r.Timing.storable(form, hidePlans)
 	stored.Shown = r.Shown.withoutValues()
 	stored.Witnesses, stored.Cases = nil, nil
 	for _, o := range r.Witnesses {

@@ -65,6 +65,8 @@ type record struct {
 	// Revision tells when the Verdict no longer covers the Cases. A query without a finding can have a Verdict too.
 	Revision revision `json:"revision,omitzero"`
 	Verdict  *verdict `json:"verdict,omitempty"`
+	// Timing is about its time, whatever its estimates.
+	Timing *timing `json:"timing,omitempty"`
 
 	// checked is when the Verdict was last compared with the catalog.
 	checked time.Time

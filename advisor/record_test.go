@@ -31,7 +31,7 @@ func TestOnlyALastingGainResolvesAFindingByItsTime(t *testing.T) {
 		r.takeInspection(next(100), &inspection{Ran: true, Planner: 1, Rows: 400, Measure: observe.Exact, Tree: &PlanNode{}})
 		for _, ms := range c.ms {
 			if ms == timedAt {
-				r.Verdict = &verdict{Fix: Fix{Speedup: &Speedup{BeforeMS: 100, AfterMS: 1}}, Timing: &timed{Time: next(0).Time}}
+				r.Timing = &timing{advised: advised{Fix: Fix{Speedup: &Speedup{BeforeMS: 100, AfterMS: 1}}}, Time: next(0).Time}
 			} else {
 				r.take(next(ms), DefaultOptions().threshold())
 			}
@@ -55,12 +55,34 @@ func TestWhatARunRefutesIsWithdrawnAndNotCalledResolved(t *testing.T) {
 
 func TestAVerificationOfFormat1LastsUntilTheNextAnalyze(t *testing.T) {
 	verified := time.Now()
-	r := &record{Verdict: &verdict{Tried: true, Fix: Fix{Verified: true}, Basis: basis{Time: verified, stamp: stamp{Catalog: 1}, Suspicion: 1}}}
+	r := &record{Verdict: &verdict{Tried: true, advised: advised{Fix: Fix{Verified: true}}, Basis: basis{Time: verified, stamp: stamp{Catalog: 1}, Suspicion: 1}}}
 	r.upgrade()
 	for analyzed, want := range map[time.Time]bool{verified.Add(-time.Hour): true, verified.Add(time.Hour): false} {
 		fresh := &verdict{Basis: basis{stamp: stamp{Catalog: 2, Analyzed: analyzed}, Suspicion: 2}}
 		if got := fresh.merged(r.Verdict).Fix.Verified; got != want {
 			t.Errorf("analyzed %s after it was verified: got %t", analyzed.Sub(verified), got)
+		}
+	}
+}
+
+func TestAReplayCoversAllButAHundredthOfTheTime(t *testing.T) {
+	var records []*record
+	for range 400 {
+		records = append(records, &record{traffic: traffic{Total: span{Count: 1, MS: 10}}})
+	}
+	if n := covering(records, 4000); n != 396 {
+		t.Errorf("of 400 equal queries it takes %d", n)
+	}
+	if n := covering(records, 1e6); n != leastReplayed {
+		t.Errorf("beside a dominant query it takes %d", n)
+	}
+}
+
+func TestOnlyFastLookupsLeaveTheirPlacesInAReplay(t *testing.T) {
+	for ms, want := range map[float64]bool{0.2: true, 200: false} {
+		r := &record{Tables: []string{"t"}, Check: check{Clean: true}, traffic: traffic{Total: span{Count: 1, MS: ms}}}
+		if got := r.countedAsItRuns(); got != want {
+			t.Errorf("a well-estimated query of %g ms is left out: %t", ms, got)
 		}
 	}
 }

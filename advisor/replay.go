@@ -9,7 +9,9 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/try"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/parser"
@@ -20,68 +22,21 @@ const (
 	maxReplayedValues = 4
 	// stoppedTimeoutDivisor shortens the timeout for counting what a LIMIT stopped, which the client never ran to its end.
 	stoppedTimeoutDivisor = 10
+	// A replay takes the queries that have coveredShare of the time: leastReplayed or more, and mostReplayed at most.
+	coveredShare  = 0.99
+	leastReplayed = 50
+	mostReplayed  = 2000
+	// furtherValuesDivisor gives further values a part of the time that is left for replaying.
+	furtherValuesDivisor = 8
 	// maxUnrun bounds the statements from files, which have no time to rank them by.
 	maxUnrun = 10_000
 )
 
 var errRowsChanged = errors.New("it writes, and the rows that it found have changed since")
 
-// replayAndTime replays the requested queries and then verifies and times their fixes.
-// Replaying may take half of the time.
-func (a *Advisor) replayAndTime(ctx context.Context, request Request) error {
-	if err := a.checkSandbox(ctx); err != nil {
-		return err
-	}
-	limited, cancel := context.WithTimeout(ctx, a.opts.ReplayTotalTimeout)
-	defer cancel()
-	if err := a.replay(limited, request, a.opts.ReplayTotalTimeout/2); err != nil && (ctx.Err() != nil || limited.Err() == nil) {
-		return err
-	}
-	a.inspectUnreplayed(limited, request)
-	if err := a.verify(limited, request); err != nil && (ctx.Err() != nil || limited.Err() == nil) {
-		return err
-	}
-	return a.Save()
-}
-
-// replay runs the costliest queries again, one at a time: each with its slowest values, and
-// then those that show nothing with further ones.
-func (a *Advisor) replay(parent context.Context, request Request, timeout time.Duration) error {
-	if err := a.takeTurn(parent, request.progress); err != nil {
-		return err
-	}
-	defer func() { <-a.verifying }()
-	rd, err := a.newRound()
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(parent, timeout)
-	defer cancel()
-	records := a.toReplay(request)
-	for pass := range maxReplayedValues {
-		records = slices.DeleteFunc(records, func(r *record) bool { return len(r.replayable()) <= pass })
-		var unremarkable []*record
-		for i, r := range records {
-			if ctx.Err() != nil {
-				request.progress("the time to replay ran out; advisor.replay_total_timeout gives more")
-				return parent.Err()
-			}
-			if pass == 0 {
-				request.progress(fmt.Sprintf("replaying query %s (%d of %d)", formatID(r.Shape), i+1, len(records)))
-			} else if i == 0 {
-				request.progress(fmt.Sprintf("replaying %d of them with other values (set %d of up to %d)", len(records), pass+1, maxReplayedValues))
-			}
-			if rd.replay(ctx, r, r.replayable()[pass], pass == 0) {
-				unremarkable = append(unremarkable, r)
-			}
-		}
-		records = unremarkable
-	}
-	return parent.Err()
-}
-
-// toReplay picks the costliest queries, and all that have never run.
-func (a *Advisor) toReplay(request Request) []*record {
+// toReplay picks the costliest queries, and all that have never run. If an earlier replay left
+// some of them unfinished, it picks only those.
+func (a *Advisor) toReplay(request Request) (picked []*record, resuming bool) {
 	records := a.costliest(func(r *record) bool {
 		return request.selects(r) && len(r.replayable()) > 0 && (request.ID != "" || !r.countedAsItRuns())
 	})
@@ -90,17 +45,88 @@ func (a *Advisor) toReplay(request Request) []*record {
 		ran = len(records)
 	}
 	limit := a.opts.ReplayQueries
-	if ran > limit {
-		request.progress(fmt.Sprintf("leaving out the %d cheapest of %d queries; a higher advisor.replay_queries takes them in", ran-limit, ran))
+	if limit == 0 {
+		limit = covering(records[:ran], a.totalMS(request.Selection))
 	}
-	return slices.Concat(records[:min(ran, limit)], records[ran:min(len(records), ran+maxUnrun)])
+	if ran > limit {
+		request.progress(fmt.Sprintf("leaving out the %d cheapest of %d queries; advisor.replay_queries takes more in", ran-limit, ran))
+	}
+	picked = slices.Concat(records[:min(ran, limit)], records[ran:min(len(records), ran+maxUnrun)])
+	if request.ID != "" || !slices.ContainsFunc(picked, func(r *record) bool { return r.Timing.resumable() && r.Timing.Unfinished }) {
+		return picked, false
+	}
+	request.progress("going on where the last replay stopped")
+	return slices.DeleteFunc(picked, func(r *record) bool { return r.Timing.resumable() && !r.Timing.Unfinished }), true
 }
 
-// countedAsItRuns reports a query that a replay could tell nothing about: its result is all
-// there is to its plan, and was estimated well. An ORM's lookups would take most of the places.
+// covering is how many of the costliest queries leave no more than a hundredth of all time.
+func covering(records []*record, totalMS float64) int {
+	n, left := len(records), 0.0
+	for ; n > leastReplayed && left+records[n-1].Total.MS <= (1-coveredShare)*totalMS; n-- {
+		left += records[n-1].Total.MS
+	}
+	return min(n, mostReplayed)
+}
+
+// countedAsItRuns reports a query that a replay could tell nothing about: it is fast, its result
+// is all there is to its plan, and that was estimated well. An ORM's lookups would take most of the places.
 func (r *record) countedAsItRuns() bool {
 	uncounted := func(o *observe.Observation) bool { return o.Measure != observe.Exact }
-	return r.Check.Clean && r.Life == "" && len(r.Tables) == 1 && !slices.ContainsFunc(r.samples(), uncounted)
+	return r.Check.Clean && r.Life == "" && len(r.Tables) == 1 && r.Total.meanMS() < try.LeastSavedMS && !slices.ContainsFunc(r.samples(), uncounted)
+}
+
+// replayAll runs queries again, one at a time: each with its slowest values, and then those that
+// show nothing with further ones. It returns the plans that they ran, each with its execution.
+func (rd *round) replayAll(ctx context.Context, request Request, records []*record, deadline time.Time) replays {
+	plans := replays{}
+	// Further values only add findings, so they get the time that the first took, and a little.
+	start := time.Now()
+	for pass := range maxReplayedValues {
+		records = slices.DeleteFunc(slices.Clone(records), func(r *record) bool { return len(r.replayable()) <= pass })
+		var unremarkable []*record
+		for i, r := range records {
+			if ctx.Err() != nil || time.Now().After(deadline) {
+				return plans
+			}
+			if pass == 0 {
+				request.progress(fmt.Sprintf("replaying query %s (%d of %d)", shortID(r.Shape), i+1, len(records)))
+			} else if i == 0 {
+				request.progress(fmt.Sprintf("replaying %d of them with other values", len(records)))
+			}
+			o := r.replayable()[pass]
+			assessment := rd.replay(ctx, r, o, pass == 0)
+			if assessment == nil {
+				continue
+			}
+			plans[r.Shape] = append(plans[r.Shape], replayed{o, assessment.Plan})
+			if assessment.Blamed == nil && assessment.Plan.Analyzed() {
+				unremarkable = append(unremarkable, r)
+			}
+		}
+		if further := time.Now().Add(time.Since(start) + time.Until(deadline)/furtherValuesDivisor); pass == 0 && further.Before(deadline) {
+			deadline = further
+		}
+		records = unremarkable
+	}
+	return plans
+}
+
+// replays has what was run, by the query's shape.
+type replays map[uint64][]replayed
+
+type replayed struct {
+	execution *observe.Observation
+	plan      *plan.Plan
+}
+
+// of returns the plan that a query ran with an execution's values, or nil.
+func (all replays) of(o *observe.Observation) *plan.Plan {
+	for _, r := range all[o.Shape] {
+		if sameValues(r.execution, o) {
+			return r.plan
+		}
+	}
+	return nil
 }
 
 // replayable returns executions with different values, those under suspicion first.
@@ -111,15 +137,14 @@ func (r *record) replayable() (executions []*observe.Observation) {
 	return executions
 }
 
-// replay reports whether the execution ran to its end without a node to blame.
-func (rd *round) replay(ctx context.Context, snapshot *record, o *observe.Observation, first bool) (unremarkable bool) {
-	var assessment *diagnose.Assessment
+// replay returns nil if the execution could not be run.
+func (rd *round) replay(ctx context.Context, snapshot *record, o *observe.Observation, first bool) (assessment *diagnose.Assessment) {
 	err := rd.guard(snapshot.Query, func() (err error) {
 		assessment, err = rd.run(ctx, o)
 		return err
 	})
 	if ctx.Err() != nil {
-		return false
+		return nil
 	}
 	if err != nil {
 		rd.update(snapshot, func(r *record) {
@@ -128,7 +153,7 @@ func (rd *round) replay(ctx context.Context, snapshot *record, o *observe.Observ
 				r.Check.Reason = "it could not be replayed: " + judge.Reason(err)
 			}
 		})
-		return false
+		return nil
 	}
 	var found *inspection
 	if assessment.Blamed != nil {
@@ -144,10 +169,12 @@ func (rd *round) replay(ctx context.Context, snapshot *record, o *observe.Observ
 		}
 		if o.Duration == 0 && assessment.Plan.Analyzed() {
 			o = r.timeUnrun(o, assessment.Plan.PlanningMS+assessment.Plan.ExecutionMS)
+		} else if o.Duration == 0 {
+			o = r.timeUnrun(o, millis(rd.opts.ReplayTimeout))
 		}
 		r.takeRun(o, found, assessment.Plan.Analyzed() && c.Clean)
 	})
-	return found == nil && assessment.Plan.Analyzed()
+	return assessment
 }
 
 // run runs an execution under EXPLAIN ANALYZE or, if that takes too long, its nodes one by one.

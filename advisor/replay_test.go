@@ -290,17 +290,6 @@ func TestAReplayWorksOnAStandby(t *testing.T) {
 	}
 }
 
-func TestLookupsThatWereCountedLeaveTheirPlacesInAReplay(t *testing.T) {
-	d := start(t, pairs)
-	d.opts.ReplayQueries = 1
-	d.restart()
-	d.run(pairSum)
-	d.run(slices.Repeat([]string{"SELECT * FROM pairs WHERE c = 3"}, 20)...)
-	if q := queryOf(t, d.report(replay), "SELECT sum"); q.Status != advisor.StatusMisestimated {
-		t.Errorf("got %s", show(q))
-	}
-}
-
 func TestAskingForResolvedFindingsNoticesAFix(t *testing.T) {
 	d := start(t, pairs)
 	d.run(pairSum)

@@ -7,14 +7,12 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strings"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
-	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
-	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
-	"github.com/pgfeedback/pgfeedback/advisor/internal/timing"
-	"github.com/pgfeedback/pgfeedback/advisor/internal/verify"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/choose"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/propose"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/search"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/try"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
@@ -22,301 +20,252 @@ import (
 const (
 	// maxTimedValues bounds the sets of values with which a query is timed.
 	maxTimedValues = 6
-	// searchShare is the part of the time left that one finding's search may take, unless it is among the last.
-	searchShare = 4
-
-	pinWarning = "A pinned plan no longer adapts: it is kept when the data or the values change."
+	// maxBystanders bounds the other queries of a database that are watched for harm.
+	maxBystanders = 300
 )
 
-func (rd *round) newTimer(ctx context.Context, progress func(string)) (timer *timing.Timer, err error) {
-	timer = &timing.Timer{
-		Observer: rd.observer, Facts: rd.examiner.Facts, Since: rd.examiner.Since, CopyRows: rd.opts.SampleRows,
-		Timeout: rd.opts.ReplayTimeout, Progress: progress,
-		HideValues: rd.observer.Mask() != nil,
-	}
-	if rd.opts.Sandbox == "" {
-		return timer, nil
-	}
-	timer.Sandbox, err = catalog.OpenSandbox(ctx, rd.opts.Sandbox, rd.cluster)
-	if err != nil {
-		return nil, err
-	}
-	// No database that clients use through us is disposable.
-	checked := map[string]bool{}
-	for _, sample := range rd.costliestSamples() {
-		if checked[sample.Database] {
-			continue
-		}
-		checked[sample.Database] = true
-		if _, err := timer.Sandbox.CloneOf(ctx, rd.cluster.Database(sample.Database)); errors.Is(err, catalog.ErrNotASandbox) {
-			timer.Close()
-			return nil, err
-		}
-	}
-	return timer, nil
+// The parts of a replay's time by which its stages are to have ended. What one does not use goes to the next.
+const (
+	replayedBy = 0.35
+	begunBy    = 0.6
+	verifiedBy = 0.7
+	deepenedBy = 0.83
+	settledBy  = 0.95
+)
+
+// costly is a query that a replay tries to make faster, or watches for harm.
+type costly struct {
+	record *record
+	query  *search.Query
+	// finding is nil unless it has an open one.
+	finding *diagnosed
+	// resumed says that it goes on from an earlier replay.
+	resumed bool
 }
 
-// checkSandbox refuses a sandbox that will not do, before anything is run.
-func (a *Advisor) checkSandbox(ctx context.Context) error {
-	if a.opts.Sandbox == "" {
-		return nil
-	}
-	rd, err := a.newRound()
+// replayAndTime replays the costliest queries, and then looks for what makes them faster.
+func (a *Advisor) replayAndTime(parent context.Context, request Request) error {
+	rd, trier, release, err := a.beginTrials(parent, request)
 	if err != nil {
 		return err
 	}
-	timer, err := rd.newTimer(ctx, nil)
-	if err == nil {
-		timer.Close()
+	defer release()
+	ctx, cancel := context.WithTimeout(parent, a.opts.ReplayTotalTimeout)
+	defer cancel()
+	start := time.Now()
+	by := func(part float64) time.Time {
+		return start.Add(time.Duration(part * float64(a.opts.ReplayTotalTimeout)))
 	}
-	return err
-}
 
-// timeAll looks for what makes each finding's query faster, the costliest first.
-func (rd *round) timeAll(ctx context.Context, timer *timing.Timer, verifier *verify.Verifier, inquiries []*inquiry) {
-	inquiries = slices.DeleteFunc(inquiries, func(q *inquiry) bool { return q.verdict.Fixed || len(q.record.timedSamples()) == 0 })
-	slices.SortStableFunc(inquiries, func(a, b *inquiry) int { return cmp.Compare(b.record.Total.MS, a.record.Total.MS) })
-	inquiries = inquiries[:min(len(inquiries), rd.opts.ReplayQueries)]
-	costliest := rd.costliestSamples()
-	end, limited := ctx.Deadline()
-	if !limited {
-		end = time.Now().Add(DefaultOptions().ReplayTotalTimeout)
+	picked, resuming := a.toReplay(request)
+	plans := rd.replayAll(ctx, request, picked, by(replayedBy))
+	a.inspectUnreplayed(ctx, request)
+	findings := rd.examineAll(ctx, request, trier)
+	searches, queries := rd.plan(ctx, request, trier, picked, plans, findings, resuming)
+	for _, s := range searches {
+		s.Prepare(ctx)
 	}
-	for i, q := range inquiries {
-		if ctx.Err() != nil {
-			return
-		}
-		timer.Progress(fmt.Sprintf("timing fixes for finding %s (%d of %d)", formatID(q.record.Shape), i+1, len(inquiries)))
-		// One more share is left for the timing in full, which follows the search.
-		deadline := time.Now().Add(time.Until(end) / time.Duration(min(len(inquiries)-i+1, searchShare)))
-		subject := q.subject(costliest)
-		_ = rd.guard(q.record.Query, func() error {
-			result := timer.Time(ctx, subject, deadline)
-			if result.Faster != nil || ctx.Err() == nil {
-				rd.pronounce(q.record, rd.timedVerdict(ctx, verifier, q, subject, result))
+	for i, s := range searches {
+		s.Begin(ctx, shareOf(by(begunBy), len(searches)-i))
+	}
+	rd.verifyAll(ctx, trier, findings, by(verifiedBy))
+	for _, c := range queries {
+		c.takeDiagnosis()
+	}
+	for i, s := range searches {
+		s.Deepen(ctx, shareOf(by(deepenedBy), len(searches)-i))
+	}
+	for _, s := range searches {
+		_ = rd.guard("", func() error { s.Settle(ctx, by(settledBy)); return nil })
+		for _, q := range s.Queries {
+			if c := queries[q]; parent.Err() == nil {
+				_ = rd.guard(c.record.Query, func() error { rd.conclude(parent, s, c); return nil })
 			}
-			return nil
-		})
+		}
+	}
+	return cmp.Or(parent.Err(), a.Save())
+}
+
+// shareOf is the deadline of the first of some that have until another.
+func shareOf(deadline time.Time, among int) time.Time {
+	return time.Now().Add(time.Until(deadline) / time.Duration(among))
+}
+
+// plan makes a search for each database that has a picked query or a finding.
+func (rd *round) plan(ctx context.Context, request Request, trier *try.Trier, picked []*record, plans replays,
+	findings []*diagnosed, resuming bool,
+) (searches []*search.Search, queries map[*search.Query]*costly) {
+	queries = map[*search.Query]*costly{}
+	byDatabase, bystanders := map[string]*search.Search{}, map[string]int{}
+	wanted := map[uint64]bool{}
+	for _, r := range picked {
+		wanted[r.Shape], byDatabase[r.Database] = true, nil
+	}
+	for _, r := range rd.costliest(func(r *record) bool {
+		_, searched := byDatabase[r.Database]
+		return searched && len(r.replayable()) > 0
+	}) {
+		s := byDatabase[r.Database]
+		if s == nil {
+			s = rd.newSearch(ctx, request, trier, r.Database, queries)
+			byDatabase[r.Database], searches = s, append(searches, s)
+		}
+		c := &costly{record: r, resumed: resuming && r.Timing.resumable(), query: &search.Query{
+			ID: shortID(r.Shape), Samples: r.timedSamples(), TotalMS: r.Total.MS, Role: rd.applicationRole(r),
+			Bystander: !wanted[r.Shape],
+		}}
+		c.query.Replayed = plans.of(c.query.Samples[0].Observation)
+		if i := slices.IndexFunc(findings, func(f *diagnosed) bool { return f.record.Shape == r.Shape && !f.verdict.Fixed }); i >= 0 {
+			c.finding = findings[i]
+			c.takeDiagnosis()
+		}
+		if c.resumed {
+			c.query.Passes, c.query.EarlierMS = r.Timing.Passes, r.Timing.Saves*r.Total.MS
+		}
+		if c.query.Bystander {
+			if bystanders[r.Database]++; bystanders[r.Database] > maxBystanders {
+				continue
+			}
+		}
+		queries[c.query], s.Queries = c, append(s.Queries, c.query)
+	}
+	return searches, queries
+}
+
+// newSearch keeps and shows each result as it comes.
+func (rd *round) newSearch(ctx context.Context, request Request, trier *try.Trier, database string, queries map[*search.Query]*costly) *search.Search {
+	s := &search.Search{
+		Trier: trier, HideValues: rd.observer.Mask() != nil, Guard: rd.guard,
+		Workload: choose.Workload{TotalMS: rd.totalMS(observe.Selection{Database: database})},
+	}
+	if request.ID != "" {
+		s.Workload.TotalMS = 0 // a query that is asked about is worth an index
+	}
+	s.Found = func(q *search.Query) {
+		if chosen := q.Chosen(); chosen != nil {
+			t := rd.timingOf(ctx, s, queries[q], false)
+			request.progress(fmt.Sprintf("query %s: %s. %s", q.ID, change(chosen.Shown()), t.Fix.Summary))
+			rd.update(queries[q].record, func(r *record) { r.Timing = t.after(r.Timing, true) })
+		}
+	}
+	return s
+}
+
+// conclude stores what the search has come to for a query.
+func (rd *round) conclude(ctx context.Context, s *search.Search, c *costly) {
+	q := c.query
+	if !q.Bystander {
+		t := rd.timingOf(ctx, s, c, true)
+		// What was kept as it came is this search's own, and gives way to its last word.
+		rd.update(c.record, func(r *record) { r.Timing = t.after(c.record.Timing, t.Unfinished || c.resumed || q.Err != nil) })
+		return
+	}
+	if q.Err != nil || (q.Together == nil && !slices.ContainsFunc(s.Workload.Harmful, func(h choose.Harm) bool { return h.Query == &q.Query })) {
+		return
+	}
+	t := rd.newTiming(ctx, c.record, q.Facts(), q.Prepared.Planned)
+	if old := c.record.Timing; old.holds() {
+		t = new(*old)
+	}
+	earlier := t.ScriptSaves
+	t.takeScript(s, c)
+	if t.gain() != nil {
+		t.ScriptSaves = max(t.ScriptSaves, earlier)
+	}
+	if t.ScriptSaves != 0 || len(t.Harms) > 0 || c.record.Timing.holds() {
+		rd.update(c.record, func(r *record) { r.Timing = t })
 	}
 }
 
-// costliestSamples has an execution of each query, by total time. It is the latest, as the likeliest to be typical.
-func (a *Advisor) costliestSamples() (samples []timing.Sample) {
+// takeDiagnosis gives the search the fixes for a finding's estimate, as far as they are verified by now.
+func (c *costly) takeDiagnosis() {
+	if c.finding == nil {
+		return
+	}
+	q := c.query
+	q.Misestimated, q.Diagnosed = true, nil
+	advised, others := c.finding.candidates()
+	if q.Estimate = advised.Fix; len(advised.Fix) > 0 {
+		q.Diagnosed = append(q.Diagnosed, propose.Of(advised))
+	}
+	for _, other := range others {
+		if !slices.ContainsFunc(q.Diagnosed, func(c propose.Candidate) bool { return c.Fix.Same(other.Fix) }) {
+			q.Diagnosed = append(q.Diagnosed, propose.Of(other))
+		}
+	}
+}
+
+// applicationRole is empty for a statement from a file, which is planned as the observer for want of a role.
+func (rd *round) applicationRole(r *record) string {
+	if user := r.replayable()[0].Replay.Session.User; user != rd.cluster.User() || r.Executions > 0 || r.Application != "" {
+		return user
+	}
+	return ""
+}
+
+func (a *Advisor) totalMS(selection observe.Selection) (sum float64) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, r := range a.ledger.records {
-		if o := cmp.Or(r.Latest, r.Slowest[0].Execution); o != nil && !withheld(o) {
-			samples = append(samples, timing.Sample{Observation: o, Calls: float64(r.Total.Count), TotalMS: r.Total.MS})
+		if selection.Covers(r.Database, r.Tables...) {
+			sum += r.Total.MS
 		}
 	}
-	slices.SortFunc(samples, func(a, b timing.Sample) int { return cmp.Compare(b.TotalMS, a.TotalMS) })
-	return samples
+	return sum
 }
 
-// timedSamples begin with the slowest misestimated execution and end with the fastest of all.
+// openSandbox refuses one that will not do, before anything is run.
+func (rd *round) openSandbox(ctx context.Context) (*catalog.Cluster, error) {
+	sandbox, err := catalog.OpenSandbox(ctx, rd.opts.Sandbox, rd.cluster)
+	if err != nil {
+		return nil, err
+	}
+	var databases []string
+	for _, r := range rd.costliest(func(*record) bool { return true }) {
+		if !slices.Contains(databases, r.Database) {
+			databases = append(databases, r.Database)
+			rd.cluster.NoteClients(r.Database)
+		}
+	}
+	for _, database := range databases {
+		if _, err := sandbox.CloneOf(ctx, rd.cluster.Database(database)); errors.Is(err, catalog.ErrNotASandbox) {
+			sandbox.Close()
+			return nil, err
+		}
+	}
+	return sandbox, nil
+}
+
+// timedSamples begin with the one that a replay runs first, and end with the fastest of all.
 // The query's traffic is shared out among them.
-func (r *record) timedSamples() []timing.Sample {
-	cases := observationsOf(r.Cases)
-	slices.SortStableFunc(cases, func(a, b *observe.Observation) int { return cmp.Compare(b.Duration, a.Duration) })
+func (r *record) timedSamples() []try.Sample {
 	var executions []*observe.Observation
-	for _, o := range slices.Concat(cases[:min(len(cases), 2)], r.samples(), r.Witnesses) {
+	for _, o := range slices.Concat(r.replayable()[:1], observationsOf(r.Cases[:min(len(r.Cases), 2)]), r.samples(), r.Witnesses) {
 		if len(executions) < maxTimedValues-1 {
 			executions = withExecution(executions, o)
 		}
 	}
 	executions = withExecution(executions, r.Fastest)
-	if len(executions) == 0 {
-		return nil
-	}
-	samples := make([]timing.Sample, len(executions))
+	samples := make([]try.Sample, len(executions))
 	rest := r.Total
 	for i, o := range executions {
+		samples[i].Observation = o
 		// A sample has how the server runs the statement now, where a case may be older.
 		if kept := r.sampleOf(o); kept != nil {
-			samples[i] = timing.Sample{Observation: kept.Execution, Calls: float64(kept.Spent.Count), TotalMS: kept.Spent.MS}
+			samples[i] = try.Sample{Observation: kept.Execution, Calls: float64(kept.Spent.Count), TotalMS: min(kept.Spent.MS, rest.MS)}
 			rest.Count -= min(kept.Spent.Count, rest.Count)
-			rest.MS -= kept.Spent.MS
-		} else {
-			samples[i] = timing.Sample{Observation: o}
+			rest.MS -= samples[i].TotalMS
 		}
 	}
-	// What ran with other values is taken to behave like the sample that is nearest in time.
-	nearest := 0
-	distance := func(i int) float64 {
-		return math.Abs(math.Log((1 + millis(samples[i].Duration)) / (1 + rest.meanMS())))
+	// What ran with other values is taken to behave like the samples, the more the nearer they are to its mean.
+	weights, sum := make([]float64, len(samples)), 0.0
+	for i, sample := range samples {
+		weights[i] = math.Exp(-math.Abs(math.Log((1 + millis(sample.Duration)) / (1 + rest.meanMS()))))
+		sum += weights[i]
 	}
 	for i := range samples {
-		if distance(i) < distance(nearest) {
-			nearest = i
-		}
+		samples[i].Calls += float64(rest.Count) * weights[i] / sum
+		samples[i].TotalMS += rest.MS * weights[i] / sum
 	}
-	samples[nearest].Calls += float64(rest.Count)
-	samples[nearest].TotalMS += max(rest.MS, 0)
 	return samples
-}
-
-// advised is the fix for the estimate that the verdict has, if any.
-func (q *inquiry) advised() diagnose.Candidate {
-	var c diagnose.Candidate
-	switch {
-	case q.outcome != nil:
-		c = q.outcome.Candidate
-	case q.diagnosis != nil:
-		c = q.diagnosis.Advised
-	}
-	if len(q.verdict.Fix.SQL) == 0 {
-		c.Fix = nil
-	}
-	return c
-}
-
-func (q *inquiry) subject(costliest []timing.Sample) timing.Subject {
-	advised := q.advised()
-	subject := timing.Subject{Samples: q.record.timedSamples(), Advised: advised.Fix}
-	for _, sample := range costliest {
-		if sample.Database == q.record.Database && sample.Shape != q.record.Shape {
-			subject.Others = append(subject.Others, sample)
-		}
-	}
-	if len(advised.Fix) > 0 {
-		subject.Candidates = append(subject.Candidates, advised)
-	}
-	if q.outcome != nil {
-		subject.Candidates = append(subject.Candidates, q.outcome.Tried...)
-	}
-	if q.diagnosis != nil {
-		// An n_distinct is good only once the verification has counted it.
-		uncounted := func(c diagnose.Candidate) bool {
-			return c.Fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.OverridesEstimate })
-		}
-		subject.Candidates = append(subject.Candidates, slices.DeleteFunc(slices.Clone(q.diagnosis.Candidates), uncounted)...)
-	}
-	return subject
-}
-
-// timedVerdict has the fix that makes the query faster, or else says what the fix for the estimate does.
-func (rd *round) timedVerdict(ctx context.Context, verifier *verify.Verifier, q *inquiry, subject timing.Subject, result timing.Result) *verdict {
-	v := new(*q.verdict)
-	faster := result.Faster
-	// A pin would hide the fix that lasts, where that only lacked a place to be timed.
-	needed := v.Fix.Verified || v.Cause == StaleStatistics || v.Cause == MissingStatistics
-	switch {
-	case faster != nil && len(faster.Fix) == 0 && result.Untimed && needed:
-		result.Measured = fmt.Sprintf("The fix itself was not timed. If it does not help, a faster plan is there: %s with %s. %s",
-			faster.Change(), timing.Spell(faster.Settings), result.Measured)
-		result.Harms = nil
-		faster = nil
-	case faster == nil && result.Refused:
-		v.setFix(Fix{Summary: refusedSummary})
-	case result.Slower:
-		v.setFix(slowerFix(subject.Advised))
-	case faster == nil || (len(faster.Fix) > 0 && faster.Fix.Same(subject.Advised)):
-	case len(faster.Fix) > 0:
-		v = rd.verdictFor(ctx, verifier, q, faster.Candidate)
-	default:
-		v.setFix(pinnedFix(faster))
-	}
-	switch replaced := faster != nil && !faster.Fix.Same(subject.Advised); {
-	case replaced && result.Untimed:
-		v.Fix.note("Another fix may be lighter, but could not be timed: " + q.verdict.Fix.Summary + ".")
-	case replaced && q.verdict.Fix.Verified && !v.Fix.Verified:
-		v.Fix.note("What corrects the estimate saves less time or none: " + q.verdict.Fix.Summary + ".")
-	}
-	v.Basis = q.verdict.Basis
-	v.Tried = true
-	v.Timing = &timed{Time: time.Now(), QueryID: result.QueryID}
-	v.Fix.Measured = result.Measured
-	v.Fix.SamePlan = result.SamePlan
-	var warnings []string
-	for _, harm := range result.Harms {
-		warnings = append(warnings, harm.Warning())
-	}
-	v.Fix.Warnings = append(warnings, v.Fix.Warnings...)
-	if faster != nil {
-		v.Failed = false
-		v.Fix.Speedup = &Speedup{BeforeMS: rounded(faster.BeforeMS, 3), AfterMS: rounded(faster.AfterMS, 3)}
-		v.Timing.SavedMS = max(faster.SavedMS, 0)
-		v.Timing.PlanAfter = planTree(rd.examiner.Assess(ctx, subject.Samples[0].Observation, faster.Plan))
-		if faster.Fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.AddsIndex }) {
-			v.Timing.IndexedOutline = outlineOf(faster.Plan)
-		}
-	}
-	return v
-}
-
-func (f *Fix) note(sentence string) { f.Note = strings.TrimSpace(f.Note + " " + sentence) }
-
-// setFix keeps the cause, and drops all that was about another fix.
-func (v *verdict) setFix(fix Fix) {
-	*v = verdict{Cause: v.Cause, Blame: v.Blame, Evidence: v.Evidence, Bounds: v.Bounds, Failed: v.Failed, Fix: fix}
-}
-
-// verdictFor words a lasting fix that only timing has picked, and verifies what it does to the estimate.
-func (rd *round) verdictFor(ctx context.Context, verifier *verify.Verifier, q *inquiry, c diagnose.Candidate) *verdict {
-	fault := &diagnose.Fault{Cause: diagnose.Cause(q.verdict.Cause), Blame: q.verdict.Blame, Evidence: q.verdict.Evidence}
-	if c.Fix.Refreshes() && q.verdict.Cause == Unknown {
-		fault.Cause = diagnose.Stale
-		fault.Evidence = "Fresh statistics give other estimates, and a faster plan."
-	}
-	outcome := verify.Outcome{Reason: "it was chosen for the time that it saves"}
-	advised := q.advised().Fix
-	elsewhere := func(table *facts.Table) bool { return !slices.Contains(c.Fix.Tables(), table) }
-	switch {
-	case c.Fix.Any(func(t remedy.Traits) bool { return t.Burden == remedy.AddsIndex }):
-		// An index comes with an ANALYZE.
-		if q.verdict.Fix.Verified && advised.Refreshes() && !slices.ContainsFunc(advised.Tables(), elsewhere) {
-			outcome = *q.outcome
-		}
-	case q.diagnosis != nil && len(q.diagnosis.Cases) > 0:
-		diagnosis := *q.diagnosis
-		diagnosis.Advised = diagnose.Candidate{Fault: cmp.Or(c.Fault, diagnosis.Advised.Fault), Fix: c.Fix}
-		diagnosis.Candidates = []diagnose.Candidate{diagnosis.Advised}
-		subject := &verify.Subject{ID: formatID(q.record.Shape), Diagnosis: &diagnosis}
-		verifier.Verify(ctx, q.record.Database, []*verify.Subject{subject}, rd.others([]*inquiry{q}))
-		if subject.Outcome.Fix.Same(c.Fix) {
-			outcome = subject.Outcome
-		}
-	}
-	if outcome.Figures != nil && c.Fault != nil {
-		fault = c.Fault
-	}
-	outcome.Candidate = diagnose.Candidate{Fault: fault, Fix: c.Fix}
-	outcome.Accepted = true
-	v := verdictAfter(outcome, q.record.Database)
-	v.Bounds = cmp.Or(v.Bounds, q.verdict.Bounds)
-	return v
-}
-
-func slowerFix(dropped remedy.Fix) Fix {
-	fix := Fix{Summary: "No statistic helps: with a better estimate the planner picks a slower plan"}
-	if dropped.Refreshes() {
-		fix.Note = "Expect that plan after the next ANALYZE, and replay the query again then."
-	}
-	return fix
-}
-
-func pinnedFix(faster *timing.Faster) Fix {
-	settings := timing.Spell(faster.Settings)
-	if stash := faster.Stash; stash != nil {
-		fix := Fix{
-			Summary: "Pin the plan that " + settings + " gives, with pg_stash_advice", SQL: stash.SQL(), Undo: stash.Undo(),
-			Warnings: []string{pinWarning}, Unverified: "a pinned plan leaves the estimate as it is",
-			Note: "Run it as a superuser. The application stays as it is; a change to the query's text or types ends the pin.",
-		}
-		if !stash.InUse {
-			fix.Note += " It holds for sessions that start afterwards."
-		}
-		return fix
-	}
-	fix := Fix{Summary: "Run this query with " + settings, Settings: map[string]string{}}
-	for _, setting := range faster.Settings {
-		fix.Settings[setting.Name] = setting.Value
-		if strings.HasPrefix(setting.Name, "enable_") || setting.Name == "join_collapse_limit" {
-			fix.Warnings = []string{pinWarning}
-		}
-	}
-	if len(fix.Settings) > 1 && fix.Settings["jit"] != "" {
-		fix.Note = "The cost of this plan would set off JIT compilation, as that of a disabled method does."
-	}
-	return fix
 }

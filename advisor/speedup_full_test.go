@@ -3,6 +3,7 @@
 package advisor_test
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -19,6 +20,15 @@ func TestAPinOn19NeedsNoChangeToTheApplication(t *testing.T) {
 	wantSpeedup(t, f, "pg_set_stashed_advice", f.QueryID)
 	if len(f.Fix.Settings) > 0 || f.QueryID == "" || len(f.Fix.Undo) == 0 || len(f.Fix.Warnings) == 0 {
 		t.Errorf("got %s", show(f))
+	}
+	loops := func() bool {
+		return strings.Contains(pgtest.Value[string](pgtest.Connect(t, d.DB.URL()), "EXPLAIN (FORMAT XML) "+unplannableQuery), "Nested Loop")
+	}
+	if d.DB.Conn.Run(slices.Concat(f.Fix.SQL, f.Fix.SQL)...); loops() {
+		t.Errorf("the plan is not pinned by %q", f.Fix.SQL)
+	}
+	if d.DB.Conn.Run(f.Fix.Undo...); !loops() {
+		t.Error("the undo left the plan pinned")
 	}
 }
 
@@ -45,5 +55,24 @@ func TestAVirtualColumnStaysVirtualInTheCopy(t *testing.T) {
 	}
 	if len(findings) != len(queries) {
 		t.Errorf("got %s", show(findings))
+	}
+}
+
+func TestASandboxTimesAWriteAndRollsItBack(t *testing.T) {
+	d := start(t, newcomer)
+	clone := pgtest.NewDatabase(t, d.DB.Server, newcomer)
+	d.opts.Sandbox = clone.URL()
+	d.restart()
+	d.run("UPDATE items a SET tenant = 9 FROM items b WHERE a.id + 0 = b.id + 0 AND a.tenant = 9 AND b.tenant = 9")
+	const versions = "SELECT sum(xmin::text::int8)::text FROM items"
+	before := pgtest.Value[string](clone.Conn, versions)
+	f := d.only(timedReplay)
+	wantSpeedup(t, f, "ANALYZE public.items")
+	if !strings.HasPrefix(f.PlanAfter.Label, "Update") || pgtest.Value[string](clone.Conn, versions) != before {
+		t.Errorf("the write was not timed, or not rolled back: %s", show(f))
+	}
+	clone.Conn.Run("ANALYZE items")
+	if measured := d.only(timedReplay).Fix.Measured; !strings.Contains(measured, "The sandbox was not used") {
+		t.Errorf("a clone with another plan was used: %s", measured)
 	}
 }

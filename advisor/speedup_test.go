@@ -19,7 +19,8 @@ const (
 
 	// unplannable has a condition that no statistic describes, and that is estimated at one row.
 	unplannable      = "CREATE TABLE t AS SELECT i AS id, i AS a, i AS b FROM generate_series(1, 1000) i; ANALYZE t"
-	unplannableQuery = "SELECT count(*) FROM t l JOIN t r USING (id) WHERE l.a = l.b AND l.a = l.id + 0 * l.b AND r.a = r.b AND r.a = r.id + 0 * r.b"
+	unplannableQuery = `SELECT count(*) FROM (SELECT id FROM t WHERE a = b AND a = id + 0 * b OFFSET 0) l
+		JOIN (SELECT id FROM t WHERE a = b AND a = id + 0 * b OFFSET 0) r USING (id)`
 )
 
 var timedReplay = advisor.Request{Replay: true}
@@ -62,7 +63,7 @@ func TestAnIndexThatWasMadeIsNoLongerAdvised(t *testing.T) {
 	wantSpeedup(t, f, "CREATE INDEX")
 	d.apply(f.Fix)
 	d.run("SELECT body FROM feed WHERE id = 1")
-	if report := d.report(advisor.Request{}); len(report.Advice) > 0 || !strings.Contains(report.Findings[0].Fix.Summary, "uses the advised index") {
+	if report := d.report(advisor.Request{}); len(report.Advice) > 0 || !strings.Contains(report.Findings[0].Fix.Summary, "Nothing more") || len(report.Findings[0].Fix.Undo) == 0 {
 		t.Errorf("got %s", show(report))
 	}
 }
@@ -79,11 +80,41 @@ func TestWhereNoSQLHelpsThePlanIsPinned(t *testing.T) {
 }
 
 func TestAFixThatChangesNoPlanSaysSo(t *testing.T) {
-	d := start(t, `CREATE TABLE twins AS SELECT i % 20 AS a, i % 20 AS b FROM generate_series(1, 3000) i; ANALYZE twins`)
-	d.run("SELECT * FROM twins WHERE a = 7 AND b = 7")
-	// An index may be faster on a machine so busy that this takes a millisecond.
-	if fix := d.only(timedReplay).Fix; fix.Speedup == nil && (!fix.SamePlan || !fix.Verified || fix.Measured == "") {
+	// The query reads a third of the table, so no index can be twice as fast.
+	d := start(t, `CREATE TABLE twins AS SELECT i % 3 AS a, i % 3 AS b, i % 3 AS c, i % 3 AS e FROM generate_series(1, 900) i; ANALYZE twins`)
+	d.run("SELECT * FROM twins WHERE a = 1 AND b = 1 AND c = 1 AND e = 1")
+	if fix := d.only(timedReplay).Fix; fix.Speedup != nil || !fix.SamePlan || !fix.Verified || fix.Measured == "" {
 		t.Errorf("got %s", show(fix))
+	}
+}
+
+func TestAnalyzeIsTimedOnACopyBelowAView(t *testing.T) {
+	d := start(t, newcomer, "CREATE VIEW live AS SELECT id, tenant FROM items WHERE id > 0")
+	query := strings.ReplaceAll(newcomerQuery, "items", "live")
+	d.run(query)
+	f := d.only(timedReplay)
+	wantSpeedup(t, f, "ANALYZE public.items")
+	if after := show(f.PlanAfter); strings.Contains(after, "sample_") || strings.Contains(after, "object_") || !d.plans(query, "Nested Loop") {
+		t.Errorf("the copy shows in %s, or the real plan has changed", after)
+	}
+	if d.apply(f.Fix); d.plans(query, "Nested Loop") {
+		t.Errorf("the nested loop is left by %s", show(f.Fix))
+	}
+	if applied := d.only(advisor.Request{}).Fix; len(applied.SQL) > 0 {
+		t.Errorf("it is still advised: %s", show(applied))
+	}
+}
+
+// ANALYZE leaves its row count behind even if it is rolled back, and that alone fixes this plan.
+func TestASandboxCreditsAnalyzeWithTheRowCountThatItLeaves(t *testing.T) {
+	const emptied = `CREATE TABLE t (id int, pad text); INSERT INTO t SELECT i, 'x' FROM generate_series(1, 1000) i;
+		DELETE FROM t WHERE id < 1000; ANALYZE t; INSERT INTO t SELECT i, 'x' FROM generate_series(1, 999) i`
+	d := start(t, emptied)
+	d.opts.Sandbox = pgtest.NewDatabase(t, d.DB.Server, emptied).URL()
+	d.restart()
+	d.run("SELECT count(*) FROM t a JOIN t b USING (id)")
+	if advice := d.top("ANALYZE public.t"); len(advice.SQL) != 1 || !strings.Contains(advice.Measured, "the sandbox") {
+		t.Errorf("got %s", show(advice))
 	}
 }
 
@@ -98,7 +129,7 @@ func TestAFixThatSlowsItsOwnQueryDownIsDropped(t *testing.T) {
 		t.Fatalf("got %s", show(report))
 	}
 	fix := report.Findings[0].Fix
-	if len(report.Advice) > 0 || len(fix.SQL) > 0 || fix.Verified || !strings.Contains(fix.Measured, "was dropped") || !strings.Contains(fix.Note, "next ANALYZE") {
+	if len(report.Advice) > 0 || len(fix.SQL) > 0 || fix.Verified || !strings.Contains(fix.Summary, "slower plan") || !strings.Contains(fix.Note, "next ANALYZE") {
 		t.Errorf("got %s", show(fix))
 	}
 	d.restart()
@@ -107,14 +138,13 @@ func TestAFixThatSlowsItsOwnQueryDownIsDropped(t *testing.T) {
 	}
 }
 
-func TestAFixForALargeTableSaysWhatWasNotMeasured(t *testing.T) {
+func TestWhatWasMeasuredOutranksAFixThatCouldNotBeTimed(t *testing.T) {
 	d := start(t, newcomer)
-	d.opts.SampleRows = 2000
+	d.opts.SampleRows, d.opts.CopyBytes = 2000, 100_000
 	d.restart()
 	d.run(newcomerQuery)
 	fix := d.only(timedReplay).Fix
-	said := strings.Contains(fix.Measured, "public.items is too large to copy") && strings.Contains(fix.Measured, "enable_nestloop = off")
-	if !slices.Contains(fix.SQL, "ANALYZE public.items") || fix.Speedup != nil || len(fix.Settings) > 0 || !said {
+	if fix.Speedup == nil || fix.Settings["enable_nestloop"] != "off" || !strings.Contains(show(fix.Rejected), "public.items is too large to copy") {
 		t.Errorf("got %s", show(fix))
 	}
 

@@ -1,141 +1,153 @@
 package advisor
 
 import (
+	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
+	"github.com/pgfeedback/pgfeedback/advisor/internal/copies"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
-	"github.com/pgfeedback/pgfeedback/advisor/internal/timing"
-	"github.com/pgfeedback/pgfeedback/advisor/internal/verify"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/try"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
-// maxVerified bounds the findings that one Report verifies, the worst first.
-const maxVerified = 1000
+const (
+	// maxVerified bounds the findings that one Report verifies, the worst first.
+	maxVerified = 1000
+	// bytesPerSampleRow makes Options.SampleRows a bound in bytes too.
+	bytesPerSampleRow = 1 << 10
+)
 
-// inquiry is a finding on its way through diagnosis, verification and timing.
-type inquiry struct {
+// diagnosed is a finding on its way through diagnosis and verification.
+type diagnosed struct {
 	record *record
-	// diagnosis is nil if it failed, and outcome if there was nothing to verify.
-	diagnosis *diagnose.Diagnosis
-	outcome   *verify.Outcome
-	verdict   *verdict
+	// diagnosis is nil if it failed, and verification until there is one.
+	diagnosis    *diagnose.Diagnosis
+	verification *try.Verification
+	verdict      *verdict
 }
 
-// verify verifies the fixes of the requested findings, and with Replay times them. One Report
-// does so at a time. When the context's deadline passes it keeps what it has.
-func (a *Advisor) verify(ctx context.Context, request Request) error {
-	progress := request.progress
-	if err := a.takeTurn(ctx, progress); err != nil {
-		return err
+// candidates are the fix that the verdict has, if any, and the others that are worth timing.
+func (f *diagnosed) candidates() (advised diagnose.Candidate, others []diagnose.Candidate) {
+	if f.diagnosis != nil {
+		advised, others = f.diagnosis.Advised, f.diagnosis.Candidates
 	}
-	defer func() { <-a.verifying }()
-	round, err := a.newRound()
+	if f.verification != nil {
+		advised, others = f.verification.Candidate, slices.Concat(f.verification.Tried, others)
+	}
+	if len(f.verdict.Fix.SQL) == 0 {
+		advised.Fix = nil
+	}
+	return advised, others
+}
+
+// beginTrials waits for its turn: one Report tries fixes at a time.
+func (a *Advisor) beginTrials(ctx context.Context, request Request) (rd *round, trier *try.Trier, release func(), err error) {
+	select {
+	case a.verifying <- struct{}{}:
+	default:
+		request.progress("waiting for another report's trials to end")
+		select {
+		case a.verifying <- struct{}{}:
+		case <-ctx.Done():
+			return nil, nil, nil, ctx.Err()
+		}
+	}
+	rd, err = a.newRound()
+	rows := int64(a.opts.SampleRows)
+	trier = &try.Trier{
+		Observer: a.observer, Facts: rd.examiner.Facts, Since: rd.examiner.Since, Timeout: a.opts.ReplayTimeout, Progress: request.progress,
+		Copies: copies.Options{Rows: float64(rows), Bytes: float64(cmp.Or(a.opts.CopyBytes, rows*bytesPerSampleRow)), Timed: request.Replay},
+	}
+	if err == nil && request.Replay && a.opts.Sandbox != "" {
+		trier.Sandbox, err = rd.openSandbox(ctx)
+	}
+	release = func() {
+		trier.Close()
+		<-a.verifying
+	}
+	if err != nil {
+		release()
+	}
+	return rd, trier, release, err
+}
+
+// verify tries whether the fixes of the requested findings correct their estimates.
+func (a *Advisor) verify(ctx context.Context, request Request) error {
+	rd, trier, release, err := a.beginTrials(ctx, request)
 	if err != nil {
 		return err
 	}
-	verifier := &verify.Verifier{
-		Observer: a.observer, Cluster: round.cluster, Facts: round.examiner.Facts, Since: round.examiner.Since,
-		SampleRows: a.opts.SampleRows, Progress: progress,
-	}
-	var timer *timing.Timer
-	if request.Replay {
-		timer, err = round.newTimer(ctx, progress)
-		if err != nil {
-			return err
-		}
-		defer timer.Close()
-	}
-	records, _ := a.selected(request)
+	defer release()
+	rd.verifyAll(ctx, trier, rd.examineAll(ctx, request, trier), time.Now().Add(a.opts.VerifyTimeout))
+	return cmp.Or(ctx.Err(), a.Save())
+}
+
+// examineAll diagnoses the requested findings afresh, and tells the trier what will be planned.
+func (rd *round) examineAll(ctx context.Context, request Request, trier *try.Trier) (findings []*diagnosed) {
+	records, _ := rd.selected(request)
 	records = slices.DeleteFunc(records, func(r *record) bool { return !r.Life.Active() })
-	inquiries := round.verifyAll(ctx, verifier, records[:min(len(records), maxVerified)])
-	if request.Replay {
-		round.timeAll(ctx, timer, verifier, inquiries)
-	}
-	if ctx.Err() != nil {
-		return ctx.Err()
-	}
-	return a.Save()
-}
-
-func (rd *round) verifyAll(parent context.Context, verifier *verify.Verifier, records []*record) (inquiries []*inquiry) {
-	timeout := rd.opts.VerifyTimeout
-	if deadline, limited := parent.Deadline(); limited {
-		timeout = min(timeout, time.Until(deadline)/2) // the rest is for timing
-	}
-	ctx, cancel := context.WithTimeout(parent, timeout)
-	defer cancel()
-	for len(records) > 0 && parent.Err() == nil {
-		database := records[0].Database
-		here := slices.DeleteFunc(slices.Clone(records), func(r *record) bool { return r.Database != database })
-		verifier.Progress(fmt.Sprintf("diagnosing the findings in %s", database))
-		inquiries = append(inquiries, rd.verifyDatabase(ctx, verifier, here)...)
-		records = slices.DeleteFunc(records, func(r *record) bool { return r.Database == database })
-	}
-	return inquiries
-}
-
-func (a *Advisor) takeTurn(ctx context.Context, progress func(string)) error {
-	select {
-	case a.verifying <- struct{}{}:
-		return nil
-	default:
-		progress("waiting for another report's verification to end")
-	}
-	select {
-	case a.verifying <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// verifyDatabase diagnoses the findings of one database afresh, and tries their candidates.
-func (rd *round) verifyDatabase(ctx context.Context, verifier *verify.Verifier, records []*record) (inquiries []*inquiry) {
-	var subjects []*verify.Subject
-	var tried []*inquiry
-	for _, r := range records {
+	request.progress("diagnosing the findings")
+	for _, r := range records[:min(len(records), maxVerified)] {
 		v, diagnosis := rd.examine(ctx, r)
 		v.Tried = v.Failed
 		if v.Failed && ctx.Err() != nil {
-			v.Fix.Unverified = verify.OutOfTime
+			v.Fix.Unverified = try.OutOfTime
 		}
 		if diagnosis != nil && len(diagnosis.Cases) == 0 && len(v.Fix.SQL) > 0 {
 			v.Tried = true
-			v.Fix.Unverified = "no row count says whether it corrects the estimate; report --replay times it"
+			v.Fix.Unverified = "no row count says whether it corrects the estimate"
 		}
 		rd.pronounce(r, v)
-		q := &inquiry{record: r, diagnosis: diagnosis, verdict: v}
-		inquiries = append(inquiries, q)
-		if diagnosis != nil && len(diagnosis.Candidates) > 0 && len(diagnosis.Cases) > 0 {
-			subjects = append(subjects, &verify.Subject{ID: formatID(r.Shape), Diagnosis: diagnosis})
-			tried = append(tried, q)
+		findings = append(findings, &diagnosed{record: r, diagnosis: diagnosis, verdict: v})
+		if diagnosis != nil {
+			for _, o := range diagnosis.Cases {
+				trier.Expect(o, nil)
+			}
 		}
 	}
-	if len(subjects) == 0 {
-		return inquiries
+	for _, o := range rd.others(findings, func(string) bool { return true }) {
+		trier.Expect(o, nil)
 	}
-	verifier.Verify(ctx, records[0].Database, subjects, rd.others(tried))
-	for i, q := range tried {
-		q.outcome = &subjects[i].Outcome
-		v := verdictAfter(*q.outcome, q.record.Database)
-		v.Basis = q.verdict.Basis
-		q.verdict = v
-		rd.pronounce(q.record, v)
-	}
-	return inquiries
+	return findings
 }
 
-// others are the recorded executions of a database besides the cases of the given
-// findings: one of each shape, then a second of each, and so on.
-func (a *Advisor) others(findings []*inquiry) (others []*observe.Observation) {
-	own := map[uint64]bool{}
-	for _, q := range findings {
-		own[q.record.Shape] = true
+// verifyAll keeps what it has when the deadline passes.
+func (rd *round) verifyAll(ctx context.Context, trier *try.Trier, findings []*diagnosed, deadline time.Time) {
+	if limit := time.Now().Add(rd.opts.VerifyTimeout); limit.Before(deadline) {
+		deadline = limit
 	}
-	records := a.snapshots(func(r *record) bool { return r.Database == findings[0].record.Database })
+	findings = slices.DeleteFunc(slices.Clone(findings), func(f *diagnosed) bool {
+		return f.diagnosis == nil || len(f.diagnosis.Candidates) == 0 || len(f.diagnosis.Cases) == 0
+	})
+	for len(findings) > 0 && ctx.Err() == nil {
+		database := findings[0].record.Database
+		here := slices.DeleteFunc(slices.Clone(findings), func(f *diagnosed) bool { return f.record.Database != database })
+		findings = slices.DeleteFunc(findings, func(f *diagnosed) bool { return f.record.Database == database })
+		var subjects []*try.Finding
+		for _, f := range here {
+			subjects = append(subjects, &try.Finding{ID: shortID(f.record.Shape), Diagnosis: f.diagnosis})
+		}
+		trier.Verify(ctx, subjects, rd.others(here, func(name string) bool { return name == database }), deadline)
+		for i, f := range here {
+			f.verification = &subjects[i].Verification
+			v := verdictAfter(*f.verification, database)
+			v.Basis = f.verdict.Basis
+			f.verdict = v
+			rd.pronounce(f.record, v)
+		}
+	}
+}
+
+// others are the recorded executions of some databases besides the cases of the given
+// findings: one of each query, then a second of each, and so on.
+func (a *Advisor) others(findings []*diagnosed, in func(database string) bool) (others []*observe.Observation) {
+	own := map[uint64]bool{}
+	for _, f := range findings {
+		own[f.record.Shape] = true
+	}
+	records := a.snapshots(func(r *record) bool { return in(r.Database) })
 	for i := range maxWitnesses {
 		for _, r := range records {
 			if i < len(r.Witnesses) {
@@ -171,8 +183,8 @@ func (a *Advisor) holdTrials() (release func()) {
 	}
 }
 
-func (a *Advisor) isHeld(v *verdict) bool {
+func (a *Advisor) isHeld(made time.Time) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return v.Tried && a.held.reports > 0 && v.Basis.Time.After(a.held.since)
+	return a.held.reports > 0 && made.After(a.held.since)
 }

@@ -28,9 +28,9 @@ const everything = `SELECT concat(
 func TestAProofChangesNothingAndBlocksNoWriter(t *testing.T) {
 	d := start(t, pairs)
 	d.run(pairQuery, "SELECT * FROM pairs WHERE a = 3", "SELECT * FROM pairs WHERE c = 3")
-	for !pgtest.Value[bool](d.DB.Conn, "SELECT analyze_count > 0 FROM pg_stat_user_tables WHERE relname = 'pairs'") {
-		time.Sleep(50 * time.Millisecond)
-	}
+	eventually(t, "analyzed", func() bool {
+		return pgtest.Value[bool](d.DB.Conn, "SELECT analyze_count > 0 FROM pg_stat_user_tables WHERE relname = 'pairs'")
+	})
 	before := pgtest.Value[string](d.DB.Conn, everything)
 	// EXCLUSIVE admits readers only, so a verification that asked for more would fail.
 	holder := pgtest.Connect(t, d.DB.URL())

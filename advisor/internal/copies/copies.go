@@ -1,5 +1,5 @@
-// Package copies makes temporary copies of tables, which only its own session sees, and
-// applies fixes to them: samples for estimates, and replicas to be timed.
+// Package copies makes temporary copies of tables, which only its own session sees, for
+// fixes to be tried on.
 //
 // ANALYZE on the real table would leave traces even if rolled back, and would hold a
 // lock against autovacuum and DDL.
@@ -7,72 +7,85 @@ package copies
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
-	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
-	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
-	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
 )
 
 const (
-	// StatementTimeout bounds a copy, an index or an ANALYZE.
-	StatementTimeout = 2 * time.Minute
-	// Kept is how many copies of the largest size last from one finding to the next, and
-	// mostKept how many smaller ones.
-	Kept     = 6
-	mostKept = 50
+	// Kept is how many copies of the largest size a Set holds, and mostKept how many smaller ones.
+	Kept       = 6
+	mostKept   = 100
+	maxMembers = 500
 )
+
+// Options bound the copies of a Set.
+type Options struct {
+	// Bytes bounds any copy, and Rows a sample.
+	Bytes, Rows float64
+	// Timed asks for copies that are read like the tables: whole, if Bytes allow it.
+	Timed bool
+	// Used has the names that the statements on a table mention.
+	Used     func(*facts.Table) Names
+	Progress func(string)
+}
 
 // Set is the copies of one session.
 type Set struct {
 	Session *catalog.Session
 
-	maxRows  float64
-	progress func(string)
+	opts Options
 	// impossible says why nothing can be copied here, or is nil.
 	impossible error
+	ownLogin   bool
 	// present has the last used last.
-	present []*Copy
+	present Copies
+	made    int
 	failed  map[*facts.Table]error
 }
 
-// Open connects, with the client's own login if there is one. No copy gets more than maxRows.
-func Open(ctx context.Context, db *catalog.Database, client vet.Client, maxRows int, progress func(string)) (*Set, error) {
-	session, err := db.Session(ctx, catalog.SessionOptions{Client: client, Timeout: StatementTimeout})
-	if err != nil {
-		return nil, err
-	}
-	return &Set{Session: session, maxRows: float64(maxRows), progress: progress, impossible: session.CanCopy(ctx), failed: map[*facts.Table]error{}}, nil
+// In makes a Set in a session. With the client's own login, a table's definition may call the client's functions.
+func In(ctx context.Context, session *catalog.Session, ownLogin bool, opts Options) *Set {
+	return &Set{Session: session, opts: opts, impossible: session.CanCopy(ctx), ownLogin: ownLogin, failed: map[*facts.Table]error{}}
 }
 
-// Close ends the session, and with it the copies.
-func (s *Set) Close() { s.Session.Close() }
+// Fits reports that Copy would take all of a table's rows.
+func (s *Set) Fits(table *facts.Table) bool { return s.extentOf(table).Fraction == 1 }
 
-// Of returns the one of the copies that stands for a table, or nil.
-func Of(copies []*Copy, table *catalog.Table) *Copy {
-	if i := slices.IndexFunc(copies, func(c *Copy) bool { return c.Table.OID == table.OID }); i >= 0 {
-		return copies[i]
-	}
-	return nil
+// Copy returns the copy of a table that the planner estimates like the table: as many rows
+// as the bounds allow. It is made once.
+func (s *Set) Copy(ctx context.Context, table *facts.Table) (*Copy, error) {
+	return s.get(ctx, table, s.extentOf(table))
 }
 
-// get returns the copy of a table, which build makes the first time.
-func (s *Set) get(ctx context.Context, table *facts.Table, build func(*Copy) error) (*Copy, error) {
-	if c := Of(s.present, table.Table); c != nil {
-		s.present = append(slices.DeleteFunc(s.present, func(other *Copy) bool { return other == c }), c)
+// Sample returns a smaller copy, which Select may add rows to.
+func (s *Set) Sample(ctx context.Context, table *facts.Table) (*Copy, error) {
+	const smaller = 4
+	e := s.sampleOf(table, s.opts.Rows/smaller)
+	e.selects = true
+	return s.get(ctx, table, e)
+}
+
+func (s *Set) get(ctx context.Context, table *facts.Table, e extent) (*Copy, error) {
+	if i := slices.IndexFunc(s.present, func(c *Copy) bool { return c.Table.OID == table.OID && c.selects == e.selects }); i >= 0 {
+		c := s.present[i]
+		s.present = append(slices.Delete(s.present, i, i+1), c)
 		return c, nil
 	}
-	for _, err := range []error{s.impossible, s.failed[table], copyable(table)} {
+	for _, err := range []error{s.impossible, s.failed[table], s.copyable(table)} {
 		if err != nil {
 			return nil, err
 		}
 	}
-	c := &Copy{Table: table}
-	if err := build(c); err != nil {
+	s.made++
+	c := &Copy{Table: table, extent: e, number: s.made, selected: map[string]bool{}}
+	if err := s.build(ctx, c); err != nil {
 		s.drop(ctx, c)
-		if ctx.Err() == nil {
+		// Another session's lock passes.
+		if ctx.Err() == nil && !errors.Is(err, catalog.ErrInTheWay) && catalog.SQLState(err) != catalog.LockNotAvailable {
 			s.failed[table] = err
 		}
 		return nil, err
@@ -81,57 +94,57 @@ func (s *Set) get(ctx context.Context, table *facts.Table, build func(*Copy) err
 	return c, nil
 }
 
+func (s *Set) copyable(table *facts.Table) error {
+	switch {
+	case table.RowSecurity:
+		return fmt.Errorf("%s has row-level security", table)
+	case len(table.Members) > maxMembers:
+		return fmt.Errorf("%s has more than %d partitions", table, maxMembers)
+	case !s.ownLogin && slices.ContainsFunc(table.Members, func(m *facts.Member) bool { return m.CallsOut }):
+		return fmt.Errorf("the definition of %s could run a client's code; with a login for its role in --observer-logins it is copied", table)
+	}
+	return nil
+}
+
+func (s *Set) build(ctx context.Context, c *Copy) error {
+	if c.Whole() {
+		s.opts.Progress(fmt.Sprintf("copying %s", c.Table))
+	} else {
+		s.opts.Progress(fmt.Sprintf("sampling %.2g%% of %s", 100*c.Fraction, c.Table))
+	}
+	// A table that proves larger than thought is tried again with a third as much.
+	const attempts = 6
+	for attempt := 1; ; attempt++ {
+		_, err := s.Session.Apply(ctx, c.tables()...)
+		if err == nil {
+			err = s.fill(ctx, c)
+		}
+		if err == nil {
+			return s.furnish(ctx, c)
+		}
+		if attempt == attempts || !errors.Is(err, errOverflow) {
+			return err
+		}
+		s.drop(ctx, c)
+		c.Fraction /= 3
+	}
+}
+
 // drop ignores a failure: the copy goes with the session at the latest.
 func (s *Set) drop(ctx context.Context, c *Copy) {
 	_, _ = s.Session.Apply(ctx, change("DROP TABLE IF EXISTS %s CASCADE", c.SQL()))
 }
 
-// Tidy drops the copies that were used longest ago.
+// Tidy drops the copies that were used longest ago, if there are too many.
 func (s *Set) Tidy(ctx context.Context) {
-	for len(s.present) > mostKept || (len(s.present) > Kept && s.size() > Kept) {
+	bytes := func() (sum float64) {
+		for _, c := range s.present {
+			sum += c.Rows * c.rowBytes
+		}
+		return sum
+	}
+	for len(s.present) > mostKept || (len(s.present) > Kept && bytes() > Kept*s.opts.Bytes) {
 		s.drop(ctx, s.present[0])
 		s.present = s.present[1:]
 	}
-}
-
-// size is that of all copies, in units of the bounds on one.
-func (s *Set) size() (size float64) {
-	for _, c := range s.present {
-		bytes := c.Fraction * c.Table.Sum(func(m *facts.Member) float64 { return m.Bytes })
-		size += max(c.Rows, bytes/bytesPerRow) / s.maxRows
-	}
-	return size
-}
-
-// Changes are the statements of a fix that go before ANALYZE. A step's expressions are
-// a client's, and mean what they meant in its session.
-func Changes(fix remedy.Fix, at remedy.Place) (statements []vet.Statement) {
-	for _, step := range fix {
-		var client vet.Client
-		for _, term := range step.Traits().Expressions {
-			if term.From != nil {
-				client = term.From.Client()
-			}
-		}
-		for _, sql := range step.SQL(at) {
-			statements = append(statements, vet.Change(client, sql))
-		}
-	}
-	return statements
-}
-
-// Analyzes are the ANALYZE statements of a fix.
-func Analyzes(fix remedy.Fix, at remedy.Place) (statements []vet.Statement) {
-	for _, sql := range fix.Analyzes(at) {
-		statements = append(statements, change("%s", sql))
-	}
-	return statements
-}
-
-// Refused reports that the server will not have a fix as it is written, here or on the real
-// table. The classes are those of https://www.postgresql.org/docs/current/errcodes-appendix.html:
-// feature not supported, data exception, syntax error or rule violation, limit exceeded.
-func Refused(err error) bool {
-	state := catalog.SQLState(err)
-	return state != "" && state != catalog.InsufficientPrivilege && slices.Contains([]string{"0A", "22", "42", "54"}, state[:2])
 }

@@ -7,35 +7,31 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/cespare/xxhash/v2"
-
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
-	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
 	"github.com/pgfeedback/pgfeedback/parser"
-)
-
-const (
-	// bytesPerRow, times the bound on rows, bounds the bytes that a copy writes.
-	bytesPerRow = 1 << 10
-	// leastPages are read if the bound on rows does not allow more: four times what ANALYZE reads.
-	leastPages = 120_000
-	maxMembers = 500
 )
 
 var errOverflow = errors.New("the table has far more rows than the catalog says")
 
 // Copy is a temporary copy of a table, with its partitions and all that gives it statistics.
+// It has every column, and NULL in those for which there was no room.
 type Copy struct {
 	Table *facts.Table
-	// Fraction is the part of the rows that was taken, and Rows their number.
-	Fraction, Rows float64
+	extent
+	// Rows were copied, and Pages hold them.
+	Rows, Pages float64
 
-	columns []string
+	number int
+	// selected are the conditions whose rows a sample was given, or proved too many for it.
+	selected map[string]bool
 }
 
 // Whole reports that no row was left out.
 func (c *Copy) Whole() bool { return c.Fraction == 1 }
+
+// Narrow reports that the values of some column were left out.
+func (c *Copy) Narrow() bool { return len(c.columns) < len(c.Table.Columns) }
 
 // Faithful reports that ANALYZE draws from the copy as it does from the table. On a
 // table of more pages than it samples rows, their place on disk matters too.
@@ -45,68 +41,11 @@ func (c *Copy) Faithful() bool {
 }
 
 // SQL is the copy's name.
-func (c *Copy) SQL() string { return Place{}.Table(c.Table.Members[0]) }
+func (c *Copy) SQL() string { return c.name(c.Table.Members[0]) }
 
-// Place is the remedy.Place of the copies. A partition has a copy for each table that
-// it was copied with.
-type Place struct{}
+func (c *Copy) name(m *facts.Member) string { return "pg_temp." + c.tableName(m) }
 
-// Table implements remedy.Place.
-func (Place) Table(m *facts.Member) string { return "pg_temp." + tableName(m) }
-
-// Object implements remedy.Place.
-func (Place) Object(m *facts.Member, schema, name string) string {
-	return "pg_temp." + objectName(m, schema, name)
-}
-
-// CreateIndex implements remedy.Place.
-func (Place) CreateIndex(m *facts.Member, name string) string {
-	return "CREATE INDEX IF NOT EXISTS " + objectName(m, m.Schema, name)
-}
-
-func tableName(m *facts.Member) string { return fmt.Sprintf("sample_%d_%d", m.Root, m.OID) }
-
-func objectName(m *facts.Member, schema, name string) string {
-	return fmt.Sprintf("object_%d_%x", m.Root, xxhash.Sum64String(facts.Qualified(schema, name)))
-}
-
-// copyable says why a table cannot be copied.
-func copyable(table *facts.Table) error {
-	switch {
-	case table.RowSecurity:
-		return fmt.Errorf("%s has row-level security", table)
-	case len(table.Members) > maxMembers:
-		return fmt.Errorf("%s has more than %d partitions", table, maxMembers)
-	case slices.ContainsFunc(table.Members, func(m *facts.Member) bool { return m.CallsOut }):
-		return fmt.Errorf("the definition of %s could run a client's code", table)
-	}
-	return nil
-}
-
-// Fraction is the part of a table that fits the bounds, if the columns are copied.
-func (s *Set) Fraction(table *facts.Table, columns []string) float64 {
-	rows := table.Sum(func(m *facts.Member) float64 {
-		// Dead rows inflate the one, and counters that came late the other.
-		if m.Live > 0 && m.Live >= m.Rows()/4 {
-			return min(m.Rows(), m.Live)
-		}
-		return m.Rows()
-	})
-	fraction := min(s.maxRows/max(rows, 1), 1)
-	wide := func(name string) bool {
-		class := table.Column(name).Type.Class()
-		return class == value.Text || class == value.Other
-	}
-	if slices.ContainsFunc(columns, wide) {
-		bytes := table.Sum(func(m *facts.Member) float64 { return m.Bytes })
-		fraction = min(fraction, s.maxRows*bytesPerRow/max(bytes, 1))
-	}
-	return min(fraction, s.fractionOfPages(table))
-}
-
-func (s *Set) fractionOfPages(table *facts.Table) float64 {
-	return min(max(s.maxRows/8, leastPages)/max(table.Pages, 1), 1)
-}
+func (c *Copy) tableName(m *facts.Member) string { return fmt.Sprintf("sample_%d_%d", c.number, m.OID) }
 
 // stored spells those of the columns that hold values.
 func (c *Copy) stored(columns []string) string {
@@ -123,7 +62,11 @@ func (c *Copy) stored(columns []string) string {
 // collations from empty tables, which the statements make. A virtual one stays virtual,
 // because the planner estimates its expression and not the column.
 func (c *Copy) definition() (elements, patterns []string, statements []vet.Statement) {
-	for rest := c.columns; len(rest) > 0; {
+	var rest []string
+	for _, column := range c.Table.Columns {
+		rest = append(rest, column.Name)
+	}
+	for len(rest) > 0 {
 		stored := slices.IndexFunc(rest, func(name string) bool { return c.Table.Column(name).Virtual != "" })
 		if stored == 0 {
 			column := c.Table.Column(rest[0])
@@ -149,8 +92,8 @@ func (c *Copy) definition() (elements, patterns []string, statements []vet.State
 func (c *Copy) tables() []vet.Statement {
 	elements, patterns, statements := c.definition()
 	for i, m := range c.Table.Members {
-		create := "CREATE TEMP TABLE " + Place{}.Table(m)
-		parent := Place{}.Table(&facts.Member{Root: m.Root, OID: m.Parent})
+		create := "CREATE TEMP TABLE " + c.name(m)
+		parent := c.name(&facts.Member{Root: m.Root, OID: m.Parent})
 		switch {
 		case i == 0:
 			create += " (" + strings.Join(elements, ", ") + ")"
@@ -177,45 +120,61 @@ func change(format string, args ...any) vet.Statement {
 // fill draws rows as ANALYZE does: pages first, if there are too many to read, and
 // then single rows of those. Each partition is a transaction of its own, so that its lock is short.
 func (s *Set) fill(ctx context.Context, c *Copy) error {
-	const slack = 1.25
 	draw := ""
-	if pages := s.fractionOfPages(c.Table); pages < 1 {
-		draw = fmt.Sprintf(" TABLESAMPLE SYSTEM (%.12f) WHERE random() < %.12f", 100*pages, c.Fraction/pages)
+	if c.pagesRead < 1 {
+		draw = fmt.Sprintf(" TABLESAMPLE SYSTEM (%.12f) WHERE random() < %.12f", 100*c.pagesRead, c.Fraction/c.pagesRead)
 	} else if !c.Whole() {
 		draw = fmt.Sprintf(" TABLESAMPLE BERNOULLI (%.12f)", 100*c.Fraction)
 	}
 	c.Rows = 0
 	for _, m := range c.Table.Leaves() {
-		room := slack*s.maxRows + 100 - c.Rows
-		results, err := s.Session.Apply(ctx, c.insert(m, fmt.Sprintf("%s LIMIT %.0f", draw, room)))
-		if err != nil {
+		copied, err := s.insert(ctx, c, m, vet.Client{}, draw, c.mostRows-c.Rows)
+		if c.Rows += copied; err != nil {
 			return err
-		}
-		copied := float64(results[0].Affected)
-		c.Rows += copied
-		if copied >= room-1 {
-			return errOverflow
 		}
 	}
 	return nil
 }
 
-func (c *Copy) insert(m *facts.Member, clauses string) vet.Statement {
-	list := c.stored(c.columns)
-	if list == "" {
-		return change("INSERT INTO %s SELECT FROM ONLY %s%s", Place{}.Table(m), m.SQL(), clauses)
+// insert copies those of a member's rows that some clauses pick, if they are fewer than room.
+func (s *Set) insert(ctx context.Context, c *Copy, m *facts.Member, client vet.Client, clauses string, room float64) (float64, error) {
+	sql := fmt.Sprintf("INSERT INTO %s SELECT FROM ONLY %s", c.name(m), m.SQL())
+	if list := c.stored(c.columns); list != "" {
+		sql = fmt.Sprintf("INSERT INTO %s (%s) SELECT %[2]s FROM ONLY %s", c.name(m), list, m.SQL())
 	}
-	return change("INSERT INTO %s (%s) SELECT %[2]s FROM ONLY %s%s", Place{}.Table(m), list, m.SQL(), clauses)
+	results, err := s.Session.Apply(ctx, vet.Change(client, fmt.Sprintf("%s%s LIMIT %.0f", sql, clauses, room)))
+	if err != nil {
+		return 0, err
+	}
+	if copied := float64(results[0].Affected); copied < room-1 {
+		return copied, nil
+	}
+	return 0, errOverflow
 }
 
-// load makes the tables and fills them.
-func (s *Set) load(ctx context.Context, c *Copy) error {
-	_, err := s.Session.Apply(ctx, c.tables()...)
-	if err == nil {
-		err = s.fill(ctx, c)
+// Select gives a sample all the table's rows for a client's condition, so that a query finds
+// there what it finds in the table. It reports false if they are too many.
+func (s *Set) Select(ctx context.Context, c *Copy, client vet.Client, condition string) bool {
+	const mostSelected = 20_000
+	if done, asked := c.selected[condition]; asked {
+		return done
 	}
-	if err != nil {
-		s.drop(ctx, c)
+	err := s.Session.Begin(ctx)
+	room := float64(mostSelected)
+	for _, m := range c.Table.Leaves() {
+		if err == nil {
+			_, err = s.Session.Apply(ctx, vet.Change(client, "DELETE FROM ONLY "+c.name(m)+" WHERE "+condition))
+		}
+		if err == nil {
+			var copied float64
+			copied, err = s.insert(ctx, c, m, client, " WHERE "+condition, room)
+			room -= copied
+		}
 	}
-	return err
+	c.selected[condition] = err == nil && s.Session.Commit(ctx) == nil
+	s.Session.Rollback()
+	return c.selected[condition]
 }
+
+// Selected reports that Select has given the copy a condition's rows.
+func (c *Copy) Selected(condition string) bool { return c.selected[condition] }

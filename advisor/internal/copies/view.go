@@ -108,7 +108,7 @@ func (sources Sources) Replaceable(table *catalog.Table) error {
 
 // Swap returns what stands for each of a statement's relations: a copy, a view written
 // out over copies, or "" for the relation itself.
-func (sources Sources) Swap(copies []*Copy) func(*catalog.Table) string {
+func (sources Sources) Swap(copies Copies) func(*catalog.Table) string {
 	return func(table *catalog.Table) string {
 		if i := slices.IndexFunc(sources, func(s *Source) bool { return s.Table.OID == table.OID }); i >= 0 {
 			return sources[i].over(copies)
@@ -117,11 +117,11 @@ func (sources Sources) Swap(copies []*Copy) func(*catalog.Table) string {
 	}
 }
 
-func (s *Source) over(copies []*Copy) string {
-	if c := Of(copies, s.Table); c != nil {
+func (s *Source) over(copies Copies) string {
+	if c := copies.Of(s.Table.OID); c != nil {
 		return c.SQL()
 	}
-	if s.definition == nil || !slices.ContainsFunc(s.below.Tables(), func(t *catalog.Table) bool { return Of(copies, t) != nil }) {
+	if s.definition == nil || !slices.ContainsFunc(s.below.Tables(), func(t *catalog.Table) bool { return copies.Of(t.OID) != nil }) {
 		return ""
 	}
 	return "(" + s.definition.ReadOnly.Render(parser.Binding{

@@ -57,10 +57,10 @@ var (
 // Risk judges the expression by its parse tree.
 func (e Expression) Risk(table *facts.Table) (risk Risk) {
 	tree, err := pg.Parse("SELECT " + e.SQL)
-	if err != nil {
+	if err != nil || len(tree.Stmts) != 1 {
 		return FailsOnSomeData
 	}
-	parsetree.Walk(tree, func(m proto.Message) bool {
+	parsetree.Walk(tree.Stmts[0].Stmt, func(m proto.Message) bool {
 		switch m := m.(type) {
 		case *pg.FuncCall:
 			risk = max(risk, callRisk(lastName(m.Funcname), m.Args, totalFunctions, partFunctions))
@@ -122,7 +122,9 @@ func castRisk(cast *pg.TypeCast, table *facts.Table) Risk {
 	return FailsOnOverflow
 }
 
-const longKeyWarning = "A value of more than about 2,700 bytes does not fit this index, and its INSERT or UPDATE would fail."
+func longKeyWarning(key string) string {
+	return "A value of " + key + " longer than about 2,700 bytes does not fit the index: its INSERT or UPDATE fails."
+}
 
 // failureWarnings say what a row that is written later could break.
 func failureWarnings(table *facts.Table, expressions []Expression, what string) (warnings []string) {

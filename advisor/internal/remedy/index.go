@@ -2,66 +2,91 @@ package remedy
 
 import (
 	"fmt"
-	"strings"
+	"slices"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/indexes"
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
+	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 )
 
-// Index makes an index of Method on Keys, partial if there is a Predicate.
+// Index makes an index. From is the statement that its expressions are of.
 type Index struct {
-	Table *facts.Table
-	// Keys have their order, if any, in their SQL. Method is empty for a B-tree.
-	Keys              []Expression
-	Method, Predicate string
+	indexes.Index
+	From *probe.Statement
 }
 
-func (s Index) tail() (sql string, terms []string) {
-	var keys []string
-	for _, key := range s.Keys {
-		keys, terms = append(keys, key.SQL), append(terms, key.Text)
+// Indexes are the steps that a trial builds once, and a plan may leave unused.
+func (f Fix) Indexes() (all []Index) {
+	for _, step := range f {
+		if index, ok := step.(Index); ok {
+			all = append(all, index)
+		}
 	}
-	if s.Method != "" {
-		sql += " USING " + s.Method
-	}
-	sql += " (" + strings.Join(keys, ", ") + ")"
-	if s.Predicate != "" {
-		sql += " WHERE " + s.Predicate
-	}
-	return sql, terms
+	return all
 }
 
 // Traits implements Step.
 func (s Index) Traits() Traits {
-	tail, _ := s.tail()
-	return Traits{Key: fmt.Sprint("index ", s.Table.OID, tail), Burden: AddsIndex, Table: s.Table, Expressions: s.Keys, HasValues: plan.HideValues(tail) != tail}
+	t := Traits{Key: fmt.Sprint("index ", s.Table.OID, s.Index.SQL()), Burden: AddsIndex, Table: s.Table, HasValues: s.HasConstants()}
+	for _, sql := range s.Expressions() {
+		e := Expression{SQL: sql, Text: plan.HideValues(sql), From: s.From}
+		t.Expressions = append(t.Expressions, e)
+		t.Doubtful = t.Doubtful || e.Risk(s.Table) == FailsOnSomeData
+	}
+	return t
 }
 
-// Name is that of the index on a member.
-func (s Index) Name(m *facts.Member) string {
-	tail, terms := s.tail()
-	return objectName(m, terms, tail)
-}
+// NameOn is the index's name on a member.
+func (s Index) NameOn(m *facts.Member) string { return objectName(m, s.Columns(), s.Index.SQL()) }
 
-// SQL implements Step. It is made on each partition, since a parent's cannot be made CONCURRENTLY.
-func (s Index) SQL(at Place) (sql []string) {
-	tail, _ := s.tail()
+// UsedBy reports whether a plan reads the index.
+func (s Index) UsedBy(p *plan.Plan) bool {
+	var names []string
 	for _, m := range s.Table.Leaves() {
-		sql = append(sql, at.CreateIndex(m, s.Name(m))+" ON "+at.Table(m)+tail)
+		names = append(names, s.NameOn(m))
+	}
+	return slices.ContainsFunc(slices.Collect(p.Root.All()), func(n *plan.Node) bool { return slices.Contains(names, n.Index) })
+}
+
+// Missing names the extensions that have to be installed first.
+func (s Index) Missing() (names []string) {
+	for _, extension := range s.Extensions() {
+		if extension.Schema == "" {
+			names = append(names, extension.Name)
+		}
+	}
+	return names
+}
+
+// SQL implements Step. The index is made on each partition, since a parent's cannot be made CONCURRENTLY.
+func (s Index) SQL(at Place) (sql []string) {
+	for _, name := range s.Missing() {
+		sql = append(sql, "CREATE EXTENSION IF NOT EXISTS "+name)
+	}
+	for _, m := range s.Table.Leaves() {
+		sql = append(sql, at.CreateIndex(m, s.NameOn(m))+" ON "+at.Table(m)+" "+s.Index.SQL())
 	}
 	return sql
 }
 
-// Undo implements Step.
+// Undo implements Step. It leaves an extension, which others may have come to use.
 func (s Index) Undo() (sql []string) {
 	for _, m := range s.Table.Leaves() {
-		sql = append(sql, dropIndex(m, s.Name(m)))
+		sql = append(sql, dropIndex(m, s.NameOn(m)))
 	}
 	return sql
 }
 
 // Words implements Step.
 func (s Index) Words() Words {
-	_, terms := s.tail()
-	return Words{Summary: "create an index on " + Subject(s.Table, terms...), Notes: upkeep(s.Table, false)}
+	words := Words{
+		Summary:  "create an index on " + s.String(),
+		Warnings: failureWarnings(s.Table, s.Traits().Expressions, "its INSERT or UPDATE"),
+		Notes:    append(upkeep(s.Table, false), "If CONCURRENTLY fails it leaves an invalid index: drop that before you try again."),
+	}
+	for _, column := range s.Unbounded() {
+		words.Warnings = append(words.Warnings, longKeyWarning(column))
+	}
+	return words
 }

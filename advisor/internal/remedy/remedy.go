@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
@@ -42,6 +44,8 @@ type Traits struct {
 	// Settings hold for all sessions of Role or, if that is empty, for one query.
 	Settings []probe.Setting
 	Role     string
+	// Text replaces that of the query.
+	Text *Rewrite
 }
 
 // Burden orders steps by how much they ask of the DBA and the server.
@@ -218,17 +222,20 @@ func (f Fix) Undo() (sql []string) {
 
 // Words joins those of the steps. Its Summary is a sentence.
 func (f Fix) Words() (all Words) {
-	var clauses []string
+	var clauses, analyzed []string
 	for _, step := range f {
 		words, traits := step.Words(), step.Traits()
 		changed := func(other Traits) bool { return other.Table == traits.Table && other.Key != traits.Key }
-		if len(step.SQL(Real{})) > 0 || traits.Table == nil || !f.Any(changed) {
+		if len(step.SQL(Real{})) > 0 || traits.Table == nil {
 			clauses = append(clauses, words.Summary)
+		} else if !f.Any(changed) {
+			analyzed = append(analyzed, traits.Table.String())
 		}
 		all.Warnings = addNew(all.Warnings, words.Warnings...)
 		all.Notes = addNew(all.Notes, words.Notes...)
 		all.Notes = addNew(all.Notes, traits.notes()...)
 	}
+	clauses = append(clauses, when(len(analyzed) > 0, "analyze "+english.WordSeries(analyzed, "and"))...)
 	if line := strings.Join(clauses, "; "); line != "" {
 		all.Summary = strings.ToUpper(line[:1]) + line[1:]
 	}

@@ -186,9 +186,9 @@ func (s Statistics) Words() Words {
 		words.Summary = fmt.Sprintf("raise the target of the statistics on %s to %d", subject, s.Target)
 		return words
 	case s.byIndex():
-		fails = "the INSERT or UPDATE"
+		fails = "its INSERT or UPDATE"
 		words.Summary = fmt.Sprintf("index %s, which gives it statistics", subject)
-		words.Warnings = []string{longKeyWarning}
+		words.Warnings = []string{longKeyWarning(s.Expressions[0].Text)}
 		words.Notes = append(words.Notes, "Before PostgreSQL 14 only an index gives an expression statistics, and writes pay for it.")
 	default:
 		words.Notes = append(words.Notes, needsCreate(s.Table))
