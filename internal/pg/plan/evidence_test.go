@@ -149,7 +149,6 @@ func parsed(t *testing.T, text string) *plan.Tree {
 	if err != nil {
 		t.Fatal(err, "\n", text)
 	}
-	p.InnerUniqueUnknown = true
 	return plan.Link(p)
 }
 
