@@ -98,6 +98,9 @@ advisor:
 # A disposable clone, such as a restored snapshot, in which fixes are tried on the real tables.
 sandbox: ""
 
+# Only off is accepted: the proxy changes no plan.
+steer: "off"
+
 # Writing what was learned into the planner's statistics, on PostgreSQL 18.
 teach:
   # The same server as upstream, as a role with MAINTAIN on the tables and

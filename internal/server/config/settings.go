@@ -53,6 +53,7 @@ type Settings struct {
 	DrainTimeout  time.Duration
 	LogLevel      string
 	LogFormat     string
+	Steer         SteerMode
 
 	Proxy   proxy.Options
 	Capture capture.Options
@@ -67,7 +68,7 @@ type Settings struct {
 func Default() *Settings {
 	return &Settings{
 		Listen: []string{"127.0.0.1:6432"}, HTTP: DefaultHTTP, Learning: true,
-		DrainTimeout: 30 * time.Second, LogLevel: "info", LogFormat: "text",
+		DrainTimeout: 30 * time.Second, LogLevel: "info", LogFormat: "text", Steer: SteerOff,
 		Proxy:   proxy.Options{MaxConnections: 10_000, StartupTimeout: time.Minute, MaxStatementBytes: 1 << 20},
 		Capture: capture.DefaultOptions(),
 		Observe: observe.DefaultOptions("", DefaultDataDir),
@@ -96,6 +97,7 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	s.relayFlags(flags)
 	s.learnerFlags(flags)
 	s.teachFlags(flags)
+	s.steerFlags(flags)
 }
 
 func (s *Settings) relayFlags(flags *pflag.FlagSet) {
@@ -157,7 +159,7 @@ func (s *Settings) Validate() error {
 	case sameDatabase(s.Advisor.Sandbox, s.Observe.Upstream):
 		return catalog.ErrNotASandbox
 	}
-	return errors.Join(s.validateFleet(), s.Proxy.Validate(), s.Capture.Validate(), s.Observe.Validate(), s.Advisor.Validate(), s.Teach.Validate())
+	return errors.Join(s.validateFleet(), s.validateSteer(), s.Proxy.Validate(), s.Capture.Validate(), s.Observe.Validate(), s.Advisor.Validate(), s.Teach.Validate())
 }
 
 // sameDatabase goes by the spelling; a replay asks the servers themselves.
