@@ -51,9 +51,9 @@ type Advisor struct {
 	// verifying has a token while a Report is proving fixes.
 	verifying chan struct{}
 
-	// watching has a token during a pass over the queries' timelines, and guards lookedInDebt.
-	watching     chan struct{}
-	lookedInDebt time.Time
+	// watching has a token during a pass over the queries' timelines, and guards lastLook.
+	watching chan struct{}
+	lastLook time.Time
 
 	stop    context.CancelFunc
 	stopped chan struct{}

@@ -18,12 +18,15 @@ import (
 // This file decides which query's plan is read next, to tell a regression.
 
 const (
-	// watchTimeout is what one pass may start work in; for a Report it is inspectionTimeout.
-	watchTimeout = 300 * time.Millisecond
-	// The level of the observer's budget above which a query that is not busy gets a baseline. A rise in latency
-	// and a busy query go before all else, and even with the budget used up one gets its turn in debtInterval.
-	levelBaseline = 0.5
-	debtInterval  = 3 * time.Second
+	// watchTimeout is what one pass may start work in, and awaitedTimeout the same for a Report.
+	watchTimeout   = 300 * time.Millisecond
+	awaitedTimeout = 3 * time.Second
+	// A rise in latency and a busy query get their looks above levelBusy of the observer's budget, and other
+	// queries above levelIdle. Below that only the first few of the former in a pass do, which leaves most of
+	// what comes in to new queries, and with the budget used up one in debtInterval.
+	levelBusy, levelIdle = 0.25, 0.5
+	firstLooks           = 2
+	debtInterval         = 3 * time.Second
 	// A busy query runs once in busyGap or more often. Its baseline lasts busyLifetime, and any other's idleLifetime.
 	busyGap      = 10 * time.Second
 	busyLifetime = time.Minute
@@ -67,13 +70,26 @@ func (s *schedule) busy(now time.Time) bool {
 	return s.runs >= leastRuns && now.Sub(s.firstRun) <= time.Duration(s.runs)*busyGap
 }
 
+// affords reports whether the budget has room for a look, after so many in this pass.
+func (rd *round) affords(l look, taken int, awaited bool) bool {
+	switch level := rd.cluster.Budget.Level(); {
+	case !l.urgent && !l.busy:
+		return level > levelIdle
+	case awaited || level > levelBusy:
+		return true
+	case level > 0:
+		return taken < firstLooks
+	default:
+		return level == 0 && time.Since(rd.lastLook) > debtInterval
+	}
+}
+
 // look is work on one query that takes the server's time.
 type look struct {
 	record *record
-	// urgent ones go first, and then those of the most worth.
-	urgent bool
-	level  float64
-	worth  float64
+	// The urgent ones go first, then the busy ones, and among each those of the most worth.
+	urgent, busy bool
+	worth        float64
 	// needed, if set, is asked first, and costs the server nothing.
 	needed func() bool
 	do     func(*regress.Examiner)
@@ -90,7 +106,7 @@ func (a *Advisor) watchInBackground(ctx context.Context) {
 	}
 }
 
-// watch takes the looks that are due and announces what came of them. If awaited, the budget is no bound.
+// watch takes the looks that are due and announces what came of them. If awaited, the budget holds back no busy query.
 func (a *Advisor) watch(ctx context.Context, awaited bool) {
 	select {
 	case a.watching <- struct{}{}:
@@ -108,24 +124,21 @@ func (a *Advisor) watch(ctx context.Context, awaited bool) {
 	fresh, cached := &regress.Examiner{Observer: a.observer, Since: start}, &regress.Examiner{Observer: a.observer, Since: start.Add(-catalogLag)}
 	timeout := watchTimeout
 	if awaited {
-		timeout, cached = inspectionTimeout, fresh
+		timeout, cached = awaitedTimeout, fresh
 	}
+	taken := 0
 	for _, l := range looks {
 		if ctx.Err() != nil || time.Since(start) > timeout {
 			return
 		}
-		level := rd.cluster.Budget.Level()
-		inDebt := !awaited && level <= l.level
-		if rd.offline[l.record.Database] != nil || (inDebt && (l.level > 0 || level < 0 || time.Since(a.lookedInDebt) < debtInterval)) {
+		if rd.offline[l.record.Database] != nil || !rd.affords(l, taken, awaited) {
 			continue
 		}
 		_ = rd.guard(l.record.Query, func() error {
 			if l.needed != nil && !l.needed() {
 				return nil
 			}
-			if inDebt {
-				a.lookedInDebt = time.Now()
-			}
+			taken, a.lastLook = taken+1, time.Now()
 			if l.urgent {
 				l.do(fresh)
 			} else {
@@ -155,12 +168,7 @@ func (rd *round) looksDue(ctx context.Context, awaited bool) (looks []look) {
 			looks = append(looks, due)
 		}
 	}
-	rank := func(l look) float64 {
-		if l.urgent {
-			return -1
-		}
-		return l.level
-	}
+	rank := func(l look) int { return slices.Index([]bool{l.urgent, l.busy, true}, true) }
 	slices.SortFunc(looks, func(a, b look) int { return cmp.Or(cmp.Compare(rank(a), rank(b)), cmp.Compare(b.worth, a.worth)) })
 	return looks
 }
@@ -251,14 +259,11 @@ func (rd *round) baselineDue(ctx context.Context, r *record, now time.Time, awai
 		return look{}
 	}
 	busy, watched := t.busy(now), watchedQuery{r, r.Database, samples, earlier, t.moved, t.Shift}
-	due := look{level: levelBaseline, worth: float64(t.runs), do: func(examiner *regress.Examiner) { rd.readBaseline(ctx, examiner, watched) }}
-	if busy {
-		due.level = 0
-	}
+	due := look{busy: busy, worth: float64(t.runs), do: func(examiner *regress.Examiner) { rd.readBaseline(ctx, examiner, watched) }}
 	switch {
 	case t.Watch.Outdated(), len(t.moved) > 0 && samples[0].Time.After(earlier.Time):
 	case now.Sub(earlier.Time) > idleLifetime, busy && now.Sub(earlier.Time) > busyLifetime:
-		due.level = levelBaseline
+		due.busy = false
 	case awaited || (r.Seen.After(t.probed) && now.Sub(t.probed) > leastSpacing):
 		t.probed = now
 		due.needed = func() bool { return earlier.TablesChanged(ctx, rd.observer) }

@@ -66,9 +66,6 @@ func (o *Observer) Deliver(ctx context.Context, batch *capture.Batch) error {
 	if o.cluster == nil {
 		return ErrNoUpstream
 	}
-	for _, event := range batch.Events {
-		o.cluster.NoteClients(event.Database())
-	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	empty := len(batch.Events) == 0 && len(batch.Skips) == 0

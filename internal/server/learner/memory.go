@@ -12,7 +12,7 @@ const (
 	// softLimit is where the garbage collector starts to work harder, instead of letting the heap double.
 	softLimit = 400 << 20
 	// headroom keeps it from working all the time where larger bounds make more than that live.
-	headroom = 1.4
+	headroom = 1.25
 )
 
 // limitMemory keeps the Go runtime's memory limit a little above what is live, unless the operator
