@@ -68,7 +68,7 @@ func (a *Advisor) examineInBackground(ctx context.Context) {
 		return
 	}
 	now, spare := time.Now(), cluster.Budget.Level() > levelRecheck
-	a.inspectInBackground(ctx, spare)
+	a.checkInBackground(ctx, spare)
 	a.diagnose(ctx, a.snapshots(func(r *record) bool {
 		if r.Life == "" || r.Verdict == nil {
 			return r.Life != ""
@@ -93,7 +93,7 @@ func (a *Advisor) diagnose(ctx context.Context, records []*record, timeout time.
 	round, err := a.newRound()
 	if err != nil {
 		// Without the database only a plan at hand can be read, and what is on record stays.
-		records = slices.DeleteFunc(slices.Clone(records), func(r *record) bool { return r.diagnosed() || r.Worst.Inspection == nil })
+		records = slices.DeleteFunc(slices.Clone(records), func(r *record) bool { return r.diagnosed() || r.Worst.CountedPlan == nil })
 	}
 	for _, diagnosed := range []bool{false, true} {
 		for _, r := range records {
@@ -195,7 +195,7 @@ func (rd *round) tryExamine(ctx context.Context, r *record, basis *basis) (*diag
 	if err != nil {
 		return nil, err
 	}
-	d, err := rd.examiner.Diagnose(ctx, cases, r.Witnesses)
+	d, err := rd.examiner.Diagnose(ctx, cases, r.WellEstimated)
 	if err != nil {
 		return nil, err
 	}
@@ -216,8 +216,8 @@ func (r *record) show(worst *diagnose.Assessment, d *diagnose.Diagnosis) {
 	if len(d.Cases) > 0 {
 		r.blamed = d.Cases[0]
 	}
-	if r.Worst.Inspection == nil && (r.Shown == nil || !d.Fixed) {
-		r.Shown = inspectionOf(worst, false)
+	if r.Worst.CountedPlan == nil && (r.Shown == nil || !d.Fixed) {
+		r.Shown = countedPlanOf(worst, false)
 	}
 }
 
@@ -262,7 +262,7 @@ func (rd *round) fixedAt(ctx context.Context, r *record) time.Time {
 			tables = append(tables, table)
 		}
 	}
-	if analyzed := lastAnalyzed(tables); analyzed.After(r.Worst.Inspection.Time) {
+	if analyzed := lastAnalyzed(tables); analyzed.After(r.Worst.CountedPlan.Time) {
 		return analyzed
 	}
 	return r.Verdict.Basis.Time

@@ -9,39 +9,39 @@ import (
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
-// maxWitnessBytes and maxCaseBytes bound the values kept with an execution.
+// maxSampleBytes and maxCaseBytes bound the values kept with an execution.
 const (
-	maxWitnessBytes = 1 << 10
-	maxCaseBytes    = 256 << 10
+	maxSampleBytes = 1 << 10
+	maxCaseBytes   = 256 << 10
 )
 
 // execution is a misestimated one. Its own row count shows that, or else a node of its plan.
 type execution struct {
 	observe.Observation
-	// Inspection is its plan, if that was run or shows the error.
-	Inspection *inspection `json:"inspection,omitempty"`
-	// Inside says that only the Inspection shows the error.
+	// CountedPlan is its plan, if that was run or shows the error.
+	CountedPlan *countedPlan `json:"inspection,omitempty"`
+	// Inside says that only the CountedPlan shows the error.
 	Inside bool `json:"inside,omitempty"`
 }
 
 // planned is the estimate that is wrong.
 func (e *execution) planned() float64 {
 	if e.Inside {
-		return e.Inspection.Planner
+		return e.CountedPlan.Planner
 	}
 	return judge.Planned(&e.Observation)
 }
 
 func (e *execution) rows() float64 {
 	if e.Inside {
-		return e.Inspection.Rows
+		return e.CountedPlan.Rows
 	}
 	return float64(e.Rows)
 }
 
 func (e *execution) measure() observe.Measure {
 	if e.Inside {
-		return e.Inspection.Measure
+		return e.CountedPlan.Measure
 	}
 	return e.Measure
 }
@@ -49,7 +49,7 @@ func (e *execution) measure() observe.Measure {
 func (e *execution) suspected() bool { return e.measure() == observe.Estimated }
 
 // unrun reports that only a plain plan shows the error.
-func (e *execution) unrun() bool { return e.Inside && !e.Inspection.Ran }
+func (e *execution) unrun() bool { return e.Inside && !e.CountedPlan.Ran }
 
 func (e *execution) qError() float64 {
 	return judge.Truth{Rows: e.rows(), AtLeast: e.measure() == observe.AtLeast}.QError(e.planned())

@@ -31,7 +31,7 @@ func (r *record) ranFaster(o *observe.Observation) bool {
 	}
 	r.After.add(spanOf(o))
 	if !r.stillFast() && r.Worst.Inside && r.After.Count >= leastRelapse {
-		r.takeWrong(&execution{Observation: *keep(o, maxCaseBytes), Inspection: r.Worst.Inspection, Inside: true}, spanOf(o))
+		r.takeWrong(&execution{Observation: *keep(o, maxCaseBytes), CountedPlan: r.Worst.CountedPlan, Inside: true}, spanOf(o))
 		return true
 	}
 	return r.stillFast() || r.Worst.Inside

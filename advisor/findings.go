@@ -22,7 +22,7 @@ func (a *Advisor) Report(ctx context.Context, request Request) (*Report, error) 
 	if request.Replay || request.Verify {
 		defer a.holdTrials()()
 	}
-	a.inspectNow(ctx, request)
+	a.checkNow(ctx, request)
 	switch {
 	case request.Replay:
 		err = a.replayAndTime(ctx, request)
@@ -54,7 +54,7 @@ func (a *Advisor) Report(ctx context.Context, request Request) (*Report, error) 
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	report.Accuracy = a.ledger.scores.accuracy()
-	a.ledger.account(report, request)
+	a.ledger.addQueries(report, request)
 	report.Saving = savingOf(timed, entries, report.Checked.TotalMS)
 	for i, q := range report.Queries {
 		if at := slices.IndexFunc(timed, func(r *record) bool { return r.Timing.Spent != "" && formatID(r.Shape) == q.ID }); at >= 0 {
@@ -184,7 +184,7 @@ func (r *record) finding(withValues bool) Finding {
 	if after := cmp.Or(r.After, r.Streak); r.Life == StateResolved && after.Count > 0 {
 		f.Latency.AfterMS = new(after.meanMS())
 	}
-	if shown := cmp.Or(r.Worst.Inspection, r.Shown); shown != nil {
+	if shown := cmp.Or(r.Worst.CountedPlan, r.Shown); shown != nil {
 		f.Plan, f.JITMS = shown.tree(withValues), rounded(shown.JITMS, 3)
 	}
 	if withValues {

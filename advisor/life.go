@@ -58,7 +58,7 @@ func (r *record) takeTime(o *observe.Observation) {
 // takeUnrefuted takes an execution whose own row count shows no error.
 func (r *record) takeUnrefuted(o *observe.Observation, threshold judge.Threshold) {
 	if compared(o) {
-		r.keepWitness(o)
+		r.keepWellEstimated(o)
 	}
 	switch same := r.caseLike(o); {
 	case r.Life == "" || r.Life == StateEnded || (o.Late && r.Worst.Inside):
@@ -141,10 +141,10 @@ func (r *record) keepCase(e *execution) {
 // renewCase prepares e, which is not yet in the record, to replace the case with its values.
 func (r *record) renewCase(old, e *execution) {
 	changed := e.plannerMoved(old) || !similarSize(e.rows(), old.rows()) || e.suspected() != old.suspected()
-	if e.Inspection == nil && !changed {
-		e.Inspection = old.Inspection
+	if e.CountedPlan == nil && !changed {
+		e.CountedPlan = old.CountedPlan
 	}
-	if changed || (e.Inspection != nil && old.Inspection == nil) {
+	if changed || (e.CountedPlan != nil && old.CountedPlan == nil) {
 		r.Revision.Cases++
 	}
 }
@@ -162,7 +162,7 @@ func worstFirst(a, b *execution) int {
 func (r *record) chooseWorst(newest *execution) {
 	before := r.Worst
 	// New statistics, or a closer look, outdate what was made of the same values.
-	if before == nil || (before.hasValuesOf(&newest.Observation) && (newest.plannerMoved(before) || newest.Inspection != before.Inspection)) {
+	if before == nil || (before.hasValuesOf(&newest.Observation) && (newest.plannerMoved(before) || newest.CountedPlan != before.CountedPlan)) {
 		r.Worst = newest
 	}
 	if r.Cases[0].worseThan(r.Worst) {
@@ -262,7 +262,7 @@ func (r *record) withdraw(refuted func(*execution) bool) {
 	default:
 		*r = record{
 			Shape: r.Shape, Database: r.Database, Query: r.Query, Tables: r.Tables, Sequence: r.Sequence, Seen: r.Seen,
-			traffic: r.traffic, Executions: r.Executions, Witnesses: r.Witnesses, Check: r.Check,
+			traffic: r.traffic, Executions: r.Executions, WellEstimated: r.WellEstimated, Check: r.Check,
 			Revision: r.Revision, timeline: r.timeline, place: r.place, bytes: r.bytes, stored: r.stored,
 		}
 	}

@@ -105,12 +105,12 @@ func (a *Advisor) loadHead(encoded []byte) {
 
 func (r *record) sound() bool {
 	return (r.Life == "") == (r.Worst == nil) && r.Life.Active() == (len(r.Cases) > 0) &&
-		len(r.Cases) <= maxCases && len(r.Witnesses) <= maxWitnesses && !slices.Contains(r.Witnesses, nil) &&
+		len(r.Cases) <= maxCases && len(r.WellEstimated) <= maxWellEstimated && !slices.Contains(r.WellEstimated, nil) &&
 		!slices.ContainsFunc(r.Cases, (*execution).damaged) && (r.Worst == nil || !r.Worst.damaged())
 }
 
 func (e *execution) damaged() bool {
-	return e == nil || (e.Inside && e.Inspection == nil) || (e.Inspection != nil && e.Inspection.Tree == nil)
+	return e == nil || (e.Inside && e.CountedPlan == nil) || (e.CountedPlan != nil && e.CountedPlan.Tree == nil)
 }
 
 // upgrade gives a record of format 1, which kept the time of misestimated executions
@@ -119,7 +119,7 @@ func (r *record) upgrade() {
 	if r.Total.Count > 0 {
 		return
 	}
-	for _, o := range slices.Concat(r.Witnesses, observationsOf(r.Cases)) {
+	for _, o := range slices.Concat(r.WellEstimated, observationsOf(r.Cases)) {
 		r.traffic.take(o)
 	}
 	if r.Verdict != nil {
@@ -249,7 +249,7 @@ func (r *record) storable(form func(observe.Observation) observe.Observation, hi
 		stored := *e
 		stored.Observation = form(e.Observation)
 		if hidePlans || stored.withheld() {
-			stored.Inspection = e.Inspection.withoutValues()
+			stored.CountedPlan = e.CountedPlan.withoutValues()
 		}
 		return &stored
 	}
@@ -257,10 +257,10 @@ func (r *record) storable(form func(observe.Observation) observe.Observation, hi
 	stored.traffic = r.traffic.storable(form)
 	stored.Timing = r.Timing.storable(form, hidePlans)
 	stored.Shown = r.Shown.withoutValues()
-	stored.Witnesses, stored.Cases = nil, nil
-	for _, o := range r.Witnesses {
-		if witness := form(*o); !withheld(&witness) {
-			stored.Witnesses = append(stored.Witnesses, &witness)
+	stored.WellEstimated, stored.Cases = nil, nil
+	for _, o := range r.WellEstimated {
+		if kept := form(*o); !withheld(&kept) {
+			stored.WellEstimated = append(stored.WellEstimated, &kept)
 		}
 	}
 	for _, c := range r.Cases {

@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	maxCases     = 5
-	maxWitnesses = 3
-	maxHistory   = 20
+	maxCases         = 5
+	maxWellEstimated = 3
+	maxHistory       = 20
 )
 
 // record is the ledger's entry for one normalized query. Its JSON form is stored. Slices
@@ -27,8 +27,8 @@ type record struct {
 	traffic
 	// Executions counts those that were compared with an estimate.
 	Executions uint64 `json:"executions"`
-	// Witnesses are executions that were estimated well, which a fix must not spoil.
-	Witnesses []*observe.Observation `json:"witnesses,omitempty"`
+	// WellEstimated are executions that a fix must not spoil.
+	WellEstimated []*observe.Observation `json:"witnesses,omitempty"`
 	// Check is the latest look at its plan.
 	Check check `json:"check,omitzero"`
 	// DatabaseDropped is when a finding last ended because its database was gone.
@@ -43,8 +43,8 @@ type record struct {
 	Worst *execution   `json:"worst,omitempty"`
 	Cases []*execution `json:"cases,omitempty"`
 	// Shown is the plan of the worst case, and ModelRows the model's latest estimate for it.
-	Shown     *inspection `json:"shown,omitempty"`
-	ModelRows *float64    `json:"model_rows,omitempty"`
+	Shown     *countedPlan `json:"shown,omitempty"`
+	ModelRows *float64     `json:"model_rows,omitempty"`
 	// Wrong sums all misestimated executions; Score weighs their time by their error.
 	Wrong      span      `json:"wrong,omitzero"`
 	Score      float64   `json:"score,omitempty"`
@@ -100,34 +100,34 @@ func (r *record) note(event Event) {
 	r.History = latest(r.History, event, maxHistory)
 }
 
-// keepWitness keeps the first few executions with distinct values, and then now
+// keepWellEstimated keeps the first few executions with distinct values, and then now
 // and again a newer one.
-func (r *record) keepWitness(o *observe.Observation) {
+func (r *record) keepWellEstimated(o *observe.Observation) {
 	const renewal = time.Minute
-	full := len(r.Witnesses) == maxWitnesses
-	if o.Measure == observe.AtLeast || o.Replay.Withheld || (full && o.Time.Sub(r.Witnesses[0].Time) < renewal) {
+	full := len(r.WellEstimated) == maxWellEstimated
+	if o.Measure == observe.AtLeast || o.Replay.Withheld || (full && o.Time.Sub(r.WellEstimated[0].Time) < renewal) {
 		return
 	}
-	same := slices.IndexFunc(r.Witnesses, func(w *observe.Observation) bool { return sameValues(w, o) })
-	if (same >= 0 && o.Time.Sub(r.Witnesses[same].Time) < renewal) || valueBytes(o) > maxWitnessBytes {
+	same := slices.IndexFunc(r.WellEstimated, func(w *observe.Observation) bool { return sameValues(w, o) })
+	if (same >= 0 && o.Time.Sub(r.WellEstimated[same].Time) < renewal) || valueBytes(o) > maxSampleBytes {
 		return
 	}
-	r.Witnesses = slices.Clone(r.Witnesses)
+	r.WellEstimated = slices.Clone(r.WellEstimated)
 	if same >= 0 || full {
-		r.Witnesses = slices.Delete(r.Witnesses, max(same, 0), max(same, 0)+1)
+		r.WellEstimated = slices.Delete(r.WellEstimated, max(same, 0), max(same, 0)+1)
 	}
-	r.Witnesses = append(r.Witnesses, keep(o, maxWitnessBytes))
+	r.WellEstimated = append(r.WellEstimated, keep(o, maxSampleBytes))
 }
 
 // size is roughly the record's memory.
 func (r *record) size() int {
 	const overhead = 400
 	size := 2*overhead + len(r.Query) + r.Shown.size() + r.timeline.size()
-	for _, o := range slices.Concat(r.Witnesses, r.samples()) {
+	for _, o := range slices.Concat(r.WellEstimated, r.samples()) {
 		size += overhead + valueBytes(o)
 	}
 	for _, c := range r.Cases {
-		size += overhead + valueBytes(&c.Observation) + c.Inspection.size()
+		size += overhead + valueBytes(&c.Observation) + c.CountedPlan.size()
 	}
 	return size
 }

@@ -28,7 +28,7 @@ func TestOnlyALastingGainResolvesAFindingByItsTime(t *testing.T) {
 			return &observe.Observation{Time: now, Duration: time.Duration(ms) * time.Millisecond, Measure: observe.Uncounted, Cancelled: c.cancelled}
 		}
 		r := &record{}
-		r.takeInspection(next(100), &inspection{Ran: true, Planner: 1, Rows: 400, Measure: observe.Exact, Tree: &PlanNode{}})
+		r.takeCountedPlan(next(100), &countedPlan{Ran: true, Planner: 1, Rows: 400, Measure: observe.Exact, Tree: &PlanNode{}})
 		for _, ms := range c.ms {
 			if ms == timedAt {
 				r.Timing = &timing{advised: advised{Fix: Fix{Speedup: &Speedup{BeforeMS: 100, AfterMS: 1}}}, Time: next(0).Time}
@@ -45,7 +45,7 @@ func TestOnlyALastingGainResolvesAFindingByItsTime(t *testing.T) {
 func TestWhatARunRefutesIsWithdrawnAndNotCalledResolved(t *testing.T) {
 	o := &observe.Observation{Time: time.Now(), Duration: time.Second, Rows: 25, Measure: observe.AtLeast}
 	r := &record{}
-	r.takeInspection(o, &inspection{Planner: 1, Rows: 25, Measure: observe.AtLeast, Tree: &PlanNode{}})
+	r.takeCountedPlan(o, &countedPlan{Planner: 1, Rows: 25, Measure: observe.AtLeast, Tree: &PlanNode{}})
 	opened := r.Life
 	r.takeRun(o, nil, true)
 	if opened != StateOpen || r.Life != "" || len(r.History) > 0 {

@@ -155,9 +155,9 @@ func (rd *round) replay(ctx context.Context, snapshot *record, o *observe.Observ
 		})
 		return nil
 	}
-	var found *inspection
+	var found *countedPlan
 	if assessment.Blamed != nil {
-		found = inspectionOf(assessment, !assessment.Suspected)
+		found = countedPlanOf(assessment, !assessment.Suspected)
 	}
 	rd.update(snapshot, func(r *record) {
 		c := check{Time: time.Now(), Ran: true, cursor: rd.ledger.cursor}

@@ -59,7 +59,7 @@ func (a *Advisor) replayAndTime(parent context.Context, request Request) error {
 
 	picked, resuming := a.toReplay(request)
 	plans := rd.replayAll(ctx, request, picked, by(replayedBy))
-	a.inspectUnreplayed(ctx, request)
+	a.checkUnreplayed(ctx, request)
 	findings := rd.examineAll(ctx, request, trier)
 	searches, queries := rd.plan(ctx, request, trier, picked, plans, findings, resuming)
 	for _, s := range searches {
@@ -240,7 +240,7 @@ func (rd *round) openSandbox(ctx context.Context) (*catalog.Cluster, error) {
 // The query's traffic is shared out among them.
 func (r *record) timedSamples() []try.Sample {
 	var executions []*observe.Observation
-	for _, o := range slices.Concat(r.replayable()[:1], observationsOf(r.Cases[:min(len(r.Cases), 2)]), r.samples(), r.Witnesses) {
+	for _, o := range slices.Concat(r.replayable()[:1], observationsOf(r.Cases[:min(len(r.Cases), 2)]), r.samples(), r.WellEstimated) {
 		if len(executions) < maxTimedValues-1 {
 			executions = withExecution(executions, o)
 		}

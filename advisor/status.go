@@ -40,8 +40,8 @@ func costliestFirst(a, b *record) int {
 	return cmp.Or(cmp.Compare(b.Total.MS, a.Total.MS), cmp.Compare(a.Shape, b.Shape))
 }
 
-// account fills in what a report says of all the selected queries. Advisor.mu is held.
-func (l *ledger) account(report *Report, request Request) {
+// addQueries fills in what a report says of all the selected queries. Advisor.mu is held.
+func (l *ledger) addQueries(report *Report, request Request) {
 	ranged := !request.Since.IsZero() || !request.Until.IsZero()
 	var records, ran []*record
 	within := map[*record]*Period{}

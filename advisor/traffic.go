@@ -53,14 +53,14 @@ func (t *traffic) take(o *observe.Observation) {
 		return
 	}
 	t.keepIfSlow(o)
-	if valueBytes(o) > maxWitnessBytes || !valuesKnown(o) {
+	if valueBytes(o) > maxSampleBytes || !valuesKnown(o) {
 		return
 	}
 	if t.Fastest == nil || o.Duration < t.Fastest.Duration || expired(t.Fastest, o.Time) {
-		t.Fastest = keep(o, maxWitnessBytes)
+		t.Fastest = keep(o, maxSampleBytes)
 	}
 	if t.Latest == nil || o.Time.Sub(t.Latest.Time) >= sampleRenewal {
-		t.Latest = keep(o, maxWitnessBytes)
+		t.Latest = keep(o, maxSampleBytes)
 	}
 }
 

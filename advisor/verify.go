@@ -148,10 +148,10 @@ func (a *Advisor) others(findings []*diagnosed, in func(database string) bool) (
 		own[f.record.Shape] = true
 	}
 	records := a.snapshots(func(r *record) bool { return in(r.Database) })
-	for i := range maxWitnesses {
+	for i := range maxWellEstimated {
 		for _, r := range records {
-			if i < len(r.Witnesses) {
-				others = append(others, r.Witnesses[i])
+			if i < len(r.WellEstimated) {
+				others = append(others, r.WellEstimated[i])
 			}
 			if i < len(r.Cases) && !own[r.Shape] && !r.Cases[i].withheld() && !r.Cases[i].Inside {
 				others = append(others, &r.Cases[i].Observation)

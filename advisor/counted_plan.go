@@ -13,8 +13,8 @@ import (
 // maxPlanBytes bounds the JSON of a plan that is kept; a larger one is planned again when needed.
 const maxPlanBytes = 512 << 10
 
-// inspection is what one plan showed, in the form that is stored. It is never changed in place.
-type inspection struct {
+// countedPlan is what one plan showed, in the form that is stored. It is never changed in place.
+type countedPlan struct {
 	Time time.Time `json:"time"`
 	// Ran says that the plan, or its nodes one by one, were run.
 	Ran bool `json:"ran,omitempty"`
@@ -31,9 +31,9 @@ type inspection struct {
 	Blamed int                `json:"blamed"`
 }
 
-func inspectionOf(a *diagnose.Assessment, ran bool) *inspection {
+func countedPlanOf(a *diagnose.Assessment, ran bool) *countedPlan {
 	nodes := slices.Collect(a.Plan.Root.All())
-	i := &inspection{
+	i := &countedPlan{
 		Time: time.Now(), Ran: ran, Tree: planTree(a),
 		Counts: map[int]plan.Count{}, Blamed: slices.Index(nodes, a.Blamed),
 	}
@@ -54,8 +54,8 @@ func inspectionOf(a *diagnose.Assessment, ran bool) *inspection {
 	return i
 }
 
-// assessment undoes inspectionOf. It is nil if the plan was not kept.
-func (i *inspection) assessment(o *observe.Observation) *diagnose.Assessment {
+// assessment undoes countedPlanOf. It is nil if the plan was not kept.
+func (i *countedPlan) assessment(o *observe.Observation) *diagnose.Assessment {
 	if i == nil || i.Plan == nil {
 		return nil
 	}
@@ -75,9 +75,9 @@ func (i *inspection) assessment(o *observe.Observation) *diagnose.Assessment {
 	return a
 }
 
-func (i *inspection) suspected() bool { return i.Measure == observe.Estimated }
+func (i *countedPlan) suspected() bool { return i.Measure == observe.Estimated }
 
-func (i *inspection) withoutValues() *inspection {
+func (i *countedPlan) withoutValues() *countedPlan {
 	if i == nil {
 		return nil
 	}
@@ -87,7 +87,7 @@ func (i *inspection) withoutValues() *inspection {
 }
 
 // tree is the plan for a report.
-func (i *inspection) tree(withValues bool) *PlanNode {
+func (i *countedPlan) tree(withValues bool) *PlanNode {
 	if withValues {
 		if a := i.assessment(nil); a != nil {
 			return treeOf(a, plan.Link(a.Plan), a.Plan.Root, true)
@@ -97,7 +97,7 @@ func (i *inspection) tree(withValues bool) *PlanNode {
 }
 
 // size is roughly the memory.
-func (i *inspection) size() int {
+func (i *countedPlan) size() int {
 	const nodeBytes = 400
 	if i == nil {
 		return 0

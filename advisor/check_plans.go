@@ -19,16 +19,16 @@ import (
 // This file looks inside the plans of queries without running anything.
 
 const (
-	// inspectionTimeout is the time that a Report spends on plain EXPLAINs.
-	inspectionTimeout = 10 * time.Second
-	// alwaysInspected is how many of the costliest queries each Report looks at anew if there
-	// was traffic; the others wait for inspectionLifetime.
-	alwaysInspected    = 50
-	inspectionLifetime = time.Minute
+	// checkTimeout is the time that a Report spends on plain EXPLAINs.
+	checkTimeout = 10 * time.Second
+	// alwaysChecked is how many of the costliest queries each Report looks at anew if there
+	// was traffic; the others wait for checkLifetime.
+	alwaysChecked = 50
+	checkLifetime = time.Minute
 	// cheapLifetime is how long the background leaves a cheap query alone.
 	cheapLifetime = time.Hour
-	// inspectionBatch queries fit into inspectionTimeout easily, so their order is free.
-	inspectionBatch = 200
+	// checkBatch queries fit into checkTimeout easily, so their order is free.
+	checkBatch = 200
 )
 
 // costliest returns snapshots of the records that pass, by total time.
@@ -46,28 +46,28 @@ func (a *Advisor) ledgerCursor() uint64 {
 	return a.ledger.cursor
 }
 
-// inspectNow looks at the plans of the requested queries, where the model or the query has moved on.
-func (a *Advisor) inspectNow(ctx context.Context, request Request) {
+// checkNow looks at the plans of the requested queries, where the model or the query has moved on.
+func (a *Advisor) checkNow(ctx context.Context, request Request) {
 	cursor := a.ledgerCursor()
 	records := a.costliest(request.selects)
 	var due []*record
 	for rank, r := range records[:min(len(records), maxQueries)] {
-		recent := rank >= alwaysInspected && r.Check.cursor > 0 && time.Since(r.Check.Time) < inspectionLifetime
+		recent := rank >= alwaysChecked && r.Check.cursor > 0 && time.Since(r.Check.Time) < checkLifetime
 		// New statistics need no traffic to outdate a clean check.
 		if (r.Check.cursor != cursor || r.Check.Clean) && !recent {
 			due = append(due, r)
 		}
 	}
-	a.inspect(ctx, countedFirst(due), inspectionTimeout, cursor)
+	a.checkPlans(ctx, countedFirst(due), checkTimeout, cursor)
 	a.watch(ctx, true)
 }
 
-// inspectUnreplayed holds the queries that a replay left out against what it taught the model:
+// checkUnreplayed holds the queries that a replay left out against what it taught the model:
 // an ORM repeats the same scans and joins in many more queries than are replayed.
-func (a *Advisor) inspectUnreplayed(ctx context.Context, request Request) {
+func (a *Advisor) checkUnreplayed(ctx context.Context, request Request) {
 	cursor := a.ledgerCursor()
 	records := a.costliest(func(r *record) bool { return request.selects(r) && !r.Check.Ran && !r.Check.Clean })
-	a.inspect(ctx, records[:min(len(records), maxQueries)], inspectionTimeout, cursor)
+	a.checkPlans(ctx, records[:min(len(records), maxQueries)], checkTimeout, cursor)
 }
 
 // countedFirst moves up the costly queries that have a row count: looking at them teaches
@@ -79,25 +79,25 @@ func countedFirst(records []*record) []*record {
 		}
 		return 1
 	}
-	for batch := range slices.Chunk(records, inspectionBatch) {
+	for batch := range slices.Chunk(records, checkBatch) {
 		slices.SortStableFunc(batch, func(a, b *record) int { return uncounted(a) - uncounted(b) })
 	}
 	return records
 }
 
-// inspectInBackground gives every query a first look, and the costly ones another now and then.
-func (a *Advisor) inspectInBackground(ctx context.Context, spare bool) {
+// checkInBackground gives every query a first look, and the costly ones another now and then.
+func (a *Advisor) checkInBackground(ctx context.Context, spare bool) {
 	now := time.Now()
-	a.inspect(ctx, a.costliest(func(r *record) bool {
+	a.checkPlans(ctx, a.costliest(func(r *record) bool {
 		age := now.Sub(r.Check.Time)
 		// A query has to cost the server more than looking at it does.
 		costly := r.Total.MS > millis(time.Second)
-		again := spare && (age > cheapLifetime || (costly && age > inspectionLifetime)) && r.Seen.After(r.Check.Time)
+		again := spare && (age > cheapLifetime || (costly && age > checkLifetime)) && r.Seen.After(r.Check.Time)
 		return r.Slowest[0].Execution != nil && (r.Check.Time.IsZero() || again)
 	}), backgroundTimeout, 0)
 }
 
-func (a *Advisor) inspect(ctx context.Context, records []*record, timeout time.Duration, cursor uint64) {
+func (a *Advisor) checkPlans(ctx context.Context, records []*record, timeout time.Duration, cursor uint64) {
 	rd, err := a.newRound()
 	if err != nil {
 		return
@@ -107,14 +107,14 @@ func (a *Advisor) inspect(ctx context.Context, records []*record, timeout time.D
 			return
 		}
 		if samples := r.samples(); len(samples) > 0 {
-			rd.inspect(ctx, r, samples[0], cursor)
+			rd.checkPlan(ctx, r, samples[0], cursor)
 		}
 	}
 }
 
-// inspect holds the plain plan of an execution against its own row count and the model.
-func (rd *round) inspect(ctx context.Context, snapshot *record, o *observe.Observation, cursor uint64) {
-	var found *inspection
+// checkPlan holds the plain plan of an execution against its own row count and the model.
+func (rd *round) checkPlan(ctx context.Context, snapshot *record, o *observe.Observation, cursor uint64) {
+	var found *countedPlan
 	var seen *regress.Plan
 	var analyzed time.Time
 	c := check{Time: time.Now(), cursor: cursor}
@@ -127,7 +127,7 @@ func (rd *round) inspect(ctx context.Context, snapshot *record, o *observe.Obser
 		assessment := rd.examiner.Assess(ctx, stillTrue(plannedAs(statement, o), analyzed), p)
 		c.take(assessment)
 		if assessment.Blamed != nil {
-			found = inspectionOf(assessment, false)
+			found = countedPlanOf(assessment, false)
 		}
 		return nil
 	})
@@ -147,7 +147,7 @@ func (rd *round) inspect(ctx context.Context, snapshot *record, o *observe.Obser
 		r.Check = c.after(r.Check)
 		r.Check.holdAgainst(&r.traffic)
 		if found != nil {
-			r.takeInspection(o, found)
+			r.takeCountedPlan(o, found)
 		}
 		if err == nil {
 			r.withdraw(func(e *execution) bool { return e.suspected() && (found == nil || !e.hasValuesOf(o)) })
@@ -156,8 +156,8 @@ func (rd *round) inspect(ctx context.Context, snapshot *record, o *observe.Obser
 }
 
 // fixedIfAnalyzed resolves what a plain plan showed, if new statistics have ended it.
-func (r *record) fixedIfAnalyzed(found *inspection, analyzed time.Time, err error) {
-	if err == nil && found == nil && r.Life.Active() && r.Worst.unrun() && analyzed.After(r.Worst.Inspection.Time) {
+func (r *record) fixedIfAnalyzed(found *countedPlan, analyzed time.Time, err error) {
+	if err == nil && found == nil && r.Life.Active() && r.Worst.unrun() && analyzed.After(r.Worst.CountedPlan.Time) {
 		r.fixedSince(analyzed)
 	}
 }
@@ -208,13 +208,13 @@ func (rd *round) explain(ctx context.Context, o *observe.Observation, opts probe
 	return statement, p, err
 }
 
-// takeInspection makes a case of an execution whose plan has a blamed node.
-func (r *record) takeInspection(o *observe.Observation, found *inspection) {
+// takeCountedPlan makes a case of an execution whose plan has a blamed node.
+func (r *record) takeCountedPlan(o *observe.Observation, found *countedPlan) {
 	if r.stillFast() {
 		r.Check.Harmless = !found.suspected()
 		return
 	}
-	e := &execution{Observation: *keep(o, maxCaseBytes), Inspection: found, Inside: true}
+	e := &execution{Observation: *keep(o, maxCaseBytes), CountedPlan: found, Inside: true}
 	same := r.caseLike(o)
 	if same < 0 {
 		spent := spanOf(o)
@@ -235,9 +235,9 @@ func (r *record) takeInspection(o *observe.Observation, found *inspection) {
 }
 
 // takeRun takes an execution whose plan was run. found is nil if no node is blamed.
-func (r *record) takeRun(o *observe.Observation, found *inspection, clean bool) {
+func (r *record) takeRun(o *observe.Observation, found *countedPlan, clean bool) {
 	if found != nil {
-		r.takeInspection(o, found)
+		r.takeCountedPlan(o, found)
 		return
 	}
 	r.withdraw(func(e *execution) bool { return clean && e.hasValuesOf(o) })
@@ -251,7 +251,7 @@ func (r *record) takeRun(o *observe.Observation, found *inspection, clean bool) 
 type loggedPlan struct {
 	check check
 	// found is nil if no node is blamed.
-	found *inspection
+	found *countedPlan
 	plan  *regress.Plan
 }
 
@@ -279,7 +279,7 @@ func (a *Advisor) assessLogged(ctx context.Context, observations []observe.Obser
 			logged := &loggedPlan{check: check{Time: time.Now(), Ran: p.Analyzed()}, plan: regress.PlanOf(p, o.Replay.Generic)}
 			logged.check.take(assessment)
 			if assessment.Blamed != nil {
-				logged.found = inspectionOf(assessment, p.Analyzed() && !assessment.Suspected)
+				logged.found = countedPlanOf(assessment, p.Analyzed() && !assessment.Suspected)
 			}
 			plans[o] = logged
 			return nil
@@ -306,7 +306,7 @@ func (rd *round) assessments(ctx context.Context, r *record) ([]*diagnose.Assess
 	var assessments []*diagnose.Assessment
 	var failure error
 	for _, e := range cases {
-		assessment := e.Inspection.assessment(&e.Observation)
+		assessment := e.CountedPlan.assessment(&e.Observation)
 		if assessment == nil && !e.withheld() && !e.Inside {
 			_, p, err := rd.explain(ctx, &e.Observation, probe.ExplainOptions{})
 			if err != nil {
