@@ -68,6 +68,11 @@ func (a *Advisor) replayAndTime(parent context.Context, request Request) error {
 	for i, s := range searches {
 		s.Begin(ctx, shareOf(by(begunBy), len(searches)-i))
 	}
+	for q, c := range queries {
+		if c.finding != nil {
+			c.finding.cured = q.Script != nil
+		}
+	}
 	rd.verifyAll(ctx, trier, findings, by(verifiedBy))
 	for _, c := range queries {
 		c.takeDiagnosis()

@@ -26,6 +26,8 @@ type diagnosed struct {
 	diagnosis    *diagnose.Diagnosis
 	verification *try.Verification
 	verdict      *verdict
+	// cured says that a replay has found a fix for its time.
+	cured bool
 }
 
 // candidates are the fix that the verdict has, if any, and the others that are worth timing.
@@ -127,7 +129,7 @@ func (rd *round) verifyAll(ctx context.Context, trier *try.Trier, findings []*di
 		findings = slices.DeleteFunc(findings, func(f *diagnosed) bool { return f.record.Database == database })
 		var subjects []*try.Finding
 		for _, f := range here {
-			subjects = append(subjects, &try.Finding{ID: shortID(f.record.Shape), Diagnosis: f.diagnosis})
+			subjects = append(subjects, &try.Finding{ID: shortID(f.record.Shape), Diagnosis: f.diagnosis, Cured: f.cured})
 		}
 		trier.Verify(ctx, subjects, rd.others(here, func(name string) bool { return name == database }), deadline)
 		for i, f := range here {

@@ -72,7 +72,7 @@ func (q Query) extended(table *facts.Table, tree *plan.Tree, scan *plan.Node) (s
 	for _, c := range scan.Comparisons() {
 		switch {
 		case c.Column == "" && table.Server.Major() >= 14:
-			expression := remedy.Expression{SQL: c.SQL, Text: plan.HideValues(c.SQL), Deparsed: c.SQL, From: q.Statement}
+			expression := remedy.Expression{SQL: c.SQL, Text: plan.ElideValues(c.SQL), Deparsed: c.SQL, From: q.Statement}
 			steps = append(steps, remedy.Statistics{Table: table, Expressions: []remedy.Expression{expression}})
 		case c.Joined || c.Test == plan.Containment || table.Column(c.Column) == nil || table.Column(c.Column).Unique:
 		case !slices.Contains(filtered, c.Column):

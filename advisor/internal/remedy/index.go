@@ -30,7 +30,7 @@ func (f Fix) Indexes() (all []Index) {
 func (s Index) Traits() Traits {
 	t := Traits{Key: fmt.Sprint("index ", s.Table.OID, s.Index.SQL()), Burden: AddsIndex, Table: s.Table, HasValues: s.HasConstants()}
 	for _, sql := range s.Expressions() {
-		e := Expression{SQL: sql, Text: plan.HideValues(sql), From: s.From}
+		e := Expression{SQL: sql, Text: plan.ElideValues(sql), From: s.From}
 		t.Expressions = append(t.Expressions, e)
 		t.Doubtful = t.Doubtful || e.Risk(s.Table) == FailsOnSomeData
 	}

@@ -24,6 +24,8 @@ const (
 	// maxNeighbours the other findings' cases that share an ANALYZE.
 	maxOthers     = 200
 	maxNeighbours = 100
+	// patience is the time after which a finding that is cured gets no further trial.
+	patience = 2 * time.Second
 	// queryTimeout bounds a count or an EXPLAIN.
 	queryTimeout = 10 * time.Second
 )
@@ -45,6 +47,9 @@ type Finding struct {
 	ID           string
 	Diagnosis    *diagnose.Diagnosis
 	Verification Verification
+
+	// Cured says that its query has a fix already, so that little time is spent on the estimate.
+	Cured bool
 
 	cases []*counted
 }
@@ -112,6 +117,11 @@ func (v *verifier) on(ctx context.Context, table *facts.Table, observations []*o
 	return found
 }
 
+// large reports a table whose ANALYZE at the highest target takes many seconds.
+func large(table *facts.Table) bool {
+	return table.Sum((*facts.Member).Rows) > 2*facts.RowsPerTarget*remedy.HighTarget
+}
+
 func changesRole(t remedy.Traits) bool       { return t.Role != "" }
 func overridesEstimate(t remedy.Traits) bool { return t.Burden == remedy.OverridesEstimate }
 
@@ -173,9 +183,14 @@ func (v *verifier) verifyFinding(ctx context.Context, s *Finding) Verification {
 		}
 		return Verification{Candidate: diagnose.Candidate{Fault: fault}}
 	}
+	start := time.Now()
 	found := ruling{refuted: map[diagnose.Cause]bool{}, futile: map[diagnose.Cause]bool{}}
 	for _, candidate := range s.Diagnosis.Candidates {
 		if !slices.ContainsFunc(s.cases, func(e *counted) bool { return e.GenericRows == 0 }) && !candidate.Fix.Any(changesRole) {
+			continue
+		}
+		if s.Cured && candidate.Fix.Target() > remedy.HighTarget && slices.ContainsFunc(candidate.Fix.Tables(), large) {
+			found.obstacle = errors.New("a faster fix was found first")
 			continue
 		}
 		a, err := v.attempt(ctx, s, candidate)
@@ -186,7 +201,7 @@ func (v *verifier) verifyFinding(ctx context.Context, s *Finding) Verification {
 		if found.holding != nil && !found.holding.harmful {
 			break
 		}
-		if v.late(ctx) {
+		if v.late(ctx) || (s.Cured && time.Since(start) > patience) {
 			found.obstacle = errors.New(OutOfTime)
 			break
 		}

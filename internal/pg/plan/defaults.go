@@ -81,11 +81,11 @@ func (t *Tree) DefaultAt(n *Node) (Default, bool) {
 	}
 	switch {
 	case n.HasHaving():
-		return at(Having, elideValues(n.Filter))
+		return at(Having, ElideValues(n.Filter))
 	case n.RunCondition != "":
-		return at(WindowCondition, elideValues(n.RunCondition))
+		return at(WindowCondition, ElideValues(n.RunCondition))
 	case n.OneTimeFilter != "":
-		return at(OneTime, elideValues(n.OneTimeFilter))
+		return at(OneTime, ElideValues(n.OneTimeFilter))
 	case n.is("Function Scan", "Table Function Scan"):
 		return at(Function, cmp.Or(n.Function, n.Alias))
 	case n.is("ProjectSet"):
@@ -103,7 +103,7 @@ func (t *Tree) DefaultAt(n *Node) (Default, bool) {
 	}
 	for _, term := range own {
 		if kind, found := t.subplanIn(term); found {
-			return Default{Kind: kind, Node: n, Name: elideValues(term.String()), Least: leastForSubplans(own)}, true
+			return Default{Kind: kind, Node: n, Name: ElideValues(term.String()), Least: leastForSubplans(own)}, true
 		}
 	}
 	for _, key := range slices.Concat(n.GroupKey, t.uniqueKeys(n)) {
@@ -116,11 +116,11 @@ func (t *Tree) DefaultAt(n *Node) (Default, bool) {
 	}
 	switch {
 	case n.IsJoin() && n.joinType() != innerJoin && n.Filter != "":
-		return at(Unmatched, elideValues(n.Filter))
+		return at(Unmatched, ElideValues(n.Filter))
 	case n.IsJoin():
 		for _, term := range own {
 			if len(term.aliases()) > 1 && !term.isEquality() {
-				d := Default{Kind: Inequality, Node: n, Name: elideValues(term.String())}
+				d := Default{Kind: Inequality, Node: n, Name: ElideValues(term.String())}
 				if term.isRange() {
 					d.Least = inequalitySelectivity * inequalitySelectivity
 				}

@@ -68,8 +68,8 @@ func ElideParams(sql string) string {
 	return elide(sql, func(e expression, i int) bool { return e[i].Kind == sqlscan.Param })
 }
 
-// elideValues does so for the constants of a plan's expression too.
-func elideValues(sql string) string {
+// ElideValues does so for the constants of a plan's expression too.
+func ElideValues(sql string) string {
 	return elide(sql, func(e expression, i int) bool {
 		return e[i].Kind == sqlscan.Param || e[i].Kind == sqlscan.Unterminated || (e[i].IsLiteral() && !isSubplan(e.at(i-1)))
 	})
