@@ -132,6 +132,13 @@ func (s *Search) furtherIndexes(ctx context.Context, q *Query) {
 		tried = append(tried, candidates[0].Fix)
 		s.try(ctx, q, s.beside(ctx, q, candidates[0]), twiceAsFast)
 	}
+	// A generic plan may ignore the very index that a plan for the values would take.
+	for _, c := range first(q.Indexes(nil), 1) {
+		if q.Prepared.Statement.Generic && s.open(ctx, q, q.Script) {
+			c.Fix = c.Fix.With(q.facts.ForRole(remedy.CustomPlans)...)
+			s.try(ctx, q, s.beside(ctx, q, c), twiceAsFast)
+		}
+	}
 }
 
 // rewrites tries each other spelling, and gives one that is not enough the index that its own plan asks for.
@@ -149,7 +156,7 @@ func (s *Search) rewrites(ctx context.Context, q *Query) {
 			tried = append(tried, s.try(ctx, q, on(q.Script, c), twiceAsFast))
 		}
 	}
-	for _, o := range first(slices.DeleteFunc(tried, func(o *choose.Option) bool { return o == nil || o.Err != nil || o.SamePlan() }), 2) {
+	for _, o := range first(slices.DeleteFunc(tried, func(o *choose.Option) bool { return o == nil || o.Err != nil }), 2) {
 		for _, c := range first(q.Indexes(o), 1) {
 			if s.open(ctx, q, q.Chosen()) {
 				c.Fix, c.Cause, c.Why = o.Fix.With(c.Fix...), o.Proposed.Cause, o.Proposed.Why
