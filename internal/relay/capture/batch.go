@@ -99,6 +99,9 @@ type Statement struct {
 	Run      int
 	// Weight is the number of executions that this one stands for: 1 unless sampled.
 	Weight uint32
+	// Rule is the ID of the rule under whose settings it was planned, which are not among
+	// the Session's; empty unless it was steered.
+	Rule string
 }
 
 // Param is the value of a $n.

@@ -27,6 +27,10 @@ import (
 // statements are never Skipped.
 const Format = 2
 
+// steeredFormat is Format with a Rule at the end of some statements. Only a batch that has
+// one is written so: a learner that cannot read it gives no rules, and so never gets it.
+const steeredFormat = 3
+
 const headerBytes, maxReasons = 9, 64
 
 var (
@@ -37,7 +41,11 @@ var (
 
 // Encode returns a batch as one message.
 func Encode(batch *Batch) []byte {
-	m := message{format: Format, Codec: &codec.Codec{Data: binary.BigEndian.AppendUint64([]byte{Format}, batch.Sequence)}}
+	format := byte(Format)
+	if slices.ContainsFunc(batch.Events, func(e Event) bool { return e.Statement != nil && e.Statement.Rule != "" }) {
+		format = steeredFormat
+	}
+	m := message{format: format, Codec: &codec.Codec{Data: binary.BigEndian.AppendUint64([]byte{format}, batch.Sequence)}}
 	m.batch(batch)
 	return m.Data
 }
@@ -47,8 +55,8 @@ func SetSequence(encoded []byte, sequence uint64) { binary.BigEndian.PutUint64(e
 
 // Decode returns a batch that shares no memory with the message.
 func Decode(encoded []byte) (*Batch, error) {
-	if len(encoded) > 0 && (encoded[0] < 1 || encoded[0] > Format) {
-		return nil, fmt.Errorf("the batch has format %d and this learner reads up to format %d: upgrade the learner before its relays", encoded[0], Format)
+	if len(encoded) > 0 && (encoded[0] < 1 || encoded[0] > steeredFormat) {
+		return nil, fmt.Errorf("the batch has format %d and this learner reads up to format %d: upgrade the learner before its relays", encoded[0], steeredFormat)
 	}
 	if len(encoded) < headerBytes {
 		return nil, errDamaged
@@ -119,7 +127,8 @@ func (m *message) event(e *Event) {
 		s = &Statement{}
 	}
 	hasStart, hasTransactionStart := !s.Start.IsZero(), !s.TransactionStart.IsZero()
-	m.Flags(&isChange, &s.Unfinished, &hasStart, &hasTransactionStart, &s.Skipped, &s.Cancelled)
+	hasRule := s.Rule != ""
+	m.Flags(&isChange, &s.Unfinished, &hasStart, &hasTransactionStart, &s.Skipped, &s.Cancelled, &hasRule)
 	if isChange {
 		codec.Set(m.Codec, &e.Change, &Change{})
 		m.change(e.Change)
@@ -141,6 +150,9 @@ func (m *message) event(e *Event) {
 	})
 	codec.List(m.Codec, &s.FirstRow, func(field *proxy.Param) { m.value(field, new(false)) })
 	codec.List(m.Codec, &s.SourceTables, func(oid *uint32) { codec.Unsigned(m.Codec, oid) })
+	if hasRule && m.format >= steeredFormat {
+		m.texts.refer(m.Codec, &s.Rule, m.text)
+	}
 }
 
 func (m *message) session(p **Session) {

@@ -211,7 +211,7 @@ func TestUnknownFormatIsCountedAndShown(t *testing.T) {
 	opts, db := testOptions(natstest.Start(t, 1).URL()), newStore()
 	learner, _ := startLearner(t, opts, db)
 	check(t, learner.CatchUp(patient(t)))
-	_, err := connect(t, opts).Conn().RequestMsg(&nats.Msg{Subject: opts.subject("batches"), Data: []byte{capture.Format + 1, 0, 0}, Header: nats.Header{
+	_, err := connect(t, opts).Conn().RequestMsg(&nats.Msg{Subject: opts.subject("batches"), Data: []byte{capture.Format + 100, 0, 0}, Header: nats.Header{
 		relayHeader: {"newer/x"}, sequenceHeader: {"1"}, executionsHeader: {"42"},
 	}}, timeout)
 	check(t, err)
