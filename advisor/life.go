@@ -36,7 +36,7 @@ func (r *record) take(o *observe.Observation, threshold judge.Threshold) {
 		r.Executions += spanOf(o).Count
 	}
 	switch {
-	case !o.Late && r.ranFaster(o):
+	case !o.Late && !o.Steered && r.ranFaster(o):
 	case compared(o) && threshold.Misestimated(judge.Planned(o), judge.TruthOf(o)):
 		r.takeWrong(&execution{Observation: *keep(o, maxCaseBytes)}, spanOf(o))
 	default:

@@ -51,8 +51,10 @@ func (t *timeline) take(o *observe.Observation) {
 	t.Latency.Add(o.Time, o.Duration, spanOf(o).Count)
 	// A log may have only the slow executions, and today's EXPLAIN says nothing of its day.
 	if !o.Imported {
-		t.Watch.Take(o)
 		t.count(o)
+	}
+	if !o.Imported && !o.Steered {
+		t.Watch.Take(o)
 	}
 }
 

@@ -31,7 +31,7 @@ func (d *delivery) admit(ctx context.Context, source *capture.Statement) (*candi
 		session: source.Session, sql: source.SQL, params: source.Params,
 		start: source.Start, transactionStart: source.TransactionStart, duration: source.Duration, weight: source.Weight,
 	}, text, statement)
-	c.source, c.observation.Cancelled = source, source.Cancelled
+	c.source, c.observation.Cancelled, c.observation.Steered = source, source.Cancelled, source.Rule != ""
 	var rows int64
 	var measure Measure
 	if reason == "" {

@@ -46,6 +46,8 @@ type Observation struct {
 	Duration time.Duration `json:"ns"`
 	// Cancelled says that a timeout or a request ended it, so Duration is a lower bound. It is Uncounted.
 	Cancelled bool `json:"cancelled,omitempty"`
+	// Steered says that the proxy had it planned under a rule's settings, so Duration says nothing of the planner's own plan.
+	Steered bool `json:"steered,omitempty"`
 	// Weight is the number of executions that this one stands for.
 	Weight uint32 `json:"weight"`
 
