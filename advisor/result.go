@@ -140,6 +140,9 @@ func (rd *round) adviseTimed(ctx context.Context, t *timing, s *search.Search, c
 	if q.Spare != nil {
 		t.Fix.Withheld = fmt.Sprintf("it saves only %.2g%% of the time, too little for one more index", 100*chosen.Saved()/s.Workload.TotalMS)
 	}
+	if q.Coupled {
+		t.Fix.Withheld = "it slows the query down until the application is changed too"
+	}
 	// Any fix on a table ends in its ANALYZE.
 	corrects := len(q.Estimate) > 0 && (fix.Same(q.Estimate) || (q.Estimate.Refreshes() && includesTables(fix, q.Estimate) && fix.Burden() == remedy.AddsIndex))
 	switch {

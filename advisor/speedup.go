@@ -241,7 +241,8 @@ func (rd *round) openSandbox(ctx context.Context) (*catalog.Cluster, error) {
 	return sandbox, nil
 }
 
-// timedSamples begin with the one that a replay runs first, and end with the fastest of all.
+// timedSamples begin with the one that a replay runs first, unless another is far slower, and end
+// with the fastest of all.
 // The query's traffic is shared out among them.
 func (r *record) timedSamples() []try.Sample {
 	var executions []*observe.Observation
@@ -251,6 +252,11 @@ func (r *record) timedSamples() []try.Sample {
 		}
 	}
 	executions = withExecution(executions, r.Fastest)
+	// The worst estimate may be of values that cost little.
+	slowest := slices.MaxFunc(executions, func(a, b *observe.Observation) int { return cmp.Compare(a.Duration, b.Duration) })
+	if slowest.Duration > try.LeastSpeedup*executions[0].Duration {
+		executions = append([]*observe.Observation{slowest}, slices.DeleteFunc(executions, func(o *observe.Observation) bool { return o == slowest })...)
+	}
 	samples := make([]try.Sample, len(executions))
 	rest := r.Total
 	for i, o := range executions {

@@ -49,6 +49,8 @@ type Query struct {
 	Script, Change *Option
 	// Spare is the fix that would be chosen if indexes cost nothing, where none is.
 	Spare *Option
+	// Coupled says that the SQL of Change does harm until the application is changed too.
+	Coupled bool
 }
 
 // Chosen is the option to advise, or nil.
@@ -212,11 +214,11 @@ func Untimely(fix remedy.Fix) string {
 // Live is what a script runs for a query.
 func (w *Workload) Live(q *Query) (fix remedy.Fix) {
 	for _, o := range []*Option{q.Script, q.Change} {
-		if o != nil {
+		if o != nil && !q.Coupled {
 			fix = fix.With(o.Fix...)
 		}
 	}
-	if len(fix) == 0 && q.Spare == nil && Untimely(q.Estimate) == "" && !w.Banned(q.Estimate) {
+	if q.Chosen() == nil && q.Spare == nil && Untimely(q.Estimate) == "" && !w.Banned(q.Estimate) {
 		fix = q.Estimate
 	}
 	return w.Guarded(fix.Only(func(t remedy.Traits) bool { return !t.Burden.InApplication() }))

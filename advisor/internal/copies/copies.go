@@ -13,6 +13,7 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/vet"
 )
 
 const (
@@ -40,16 +41,17 @@ type Set struct {
 	opts Options
 	// impossible says why nothing can be copied here, or is nil.
 	impossible error
-	ownLogin   bool
+	// login is the client whose own login the session has, if any. Its functions may run there.
+	login vet.Client
 	// present has the last used last.
 	present Copies
 	made    int
 	failed  map[*facts.Table]error
 }
 
-// In makes a Set in a session. With the client's own login, a table's definition may call the client's functions.
-func In(ctx context.Context, session *catalog.Session, ownLogin bool, opts Options) *Set {
-	return &Set{Session: session, opts: opts, impossible: session.CanCopy(ctx), ownLogin: ownLogin, failed: map[*facts.Table]error{}}
+// In makes a Set in a session.
+func In(ctx context.Context, session *catalog.Session, login vet.Client, opts Options) *Set {
+	return &Set{Session: session, opts: opts, impossible: session.CanCopy(ctx), login: login, failed: map[*facts.Table]error{}}
 }
 
 // Fits reports that Copy would take all of a table's rows.
@@ -100,7 +102,7 @@ func (s *Set) copyable(table *facts.Table) error {
 		return fmt.Errorf("%s has row-level security", table)
 	case len(table.Members) > maxMembers:
 		return fmt.Errorf("%s has more than %d partitions", table, maxMembers)
-	case !s.ownLogin && slices.ContainsFunc(table.Members, func(m *facts.Member) bool { return m.CallsOut }):
+	case s.login.User == "" && slices.ContainsFunc(table.Members, func(m *facts.Member) bool { return m.CallsOut }):
 		return fmt.Errorf("the definition of %s could run a client's code; with a login for its role in --observer-logins it is copied", table)
 	}
 	return nil
@@ -115,7 +117,7 @@ func (s *Set) build(ctx context.Context, c *Copy) error {
 	// A table that proves larger than thought is tried again with a third as much.
 	const attempts = 6
 	for attempt := 1; ; attempt++ {
-		_, err := s.Session.Apply(ctx, c.tables()...)
+		err := s.apply(ctx, c.tables()...)
 		if err == nil {
 			err = s.fill(ctx, c)
 		}
@@ -132,7 +134,7 @@ func (s *Set) build(ctx context.Context, c *Copy) error {
 
 // drop ignores a failure: the copy goes with the session at the latest.
 func (s *Set) drop(ctx context.Context, c *Copy) {
-	_, _ = s.Session.Apply(ctx, change("DROP TABLE IF EXISTS %s CASCADE", c.SQL()))
+	_ = s.apply(ctx, fmt.Sprintf("DROP TABLE IF EXISTS %s CASCADE", c.SQL()))
 }
 
 // Tidy drops the copies that were used longest ago, if there are too many.

@@ -61,7 +61,7 @@ func (c *Copy) stored(columns []string) string {
 // definition spells the copy's columns in their order. Stored ones take their types and
 // collations from empty tables, which the statements make. A virtual one stays virtual,
 // because the planner estimates its expression and not the column.
-func (c *Copy) definition() (elements, patterns []string, statements []vet.Statement) {
+func (c *Copy) definition() (elements, patterns []string, statements []string) {
 	var rest []string
 	for _, column := range c.Table.Columns {
 		rest = append(rest, column.Name)
@@ -81,15 +81,15 @@ func (c *Copy) definition() (elements, patterns []string, statements []vet.State
 		patterns = append(patterns, pattern)
 		elements = append(elements, "LIKE "+pattern)
 		// A copy that failed half way may have left one.
-		statements = append(statements, change("DROP TABLE IF EXISTS %s", pattern),
-			change("CREATE TEMP TABLE %s AS SELECT %s FROM ONLY %s WITH NO DATA", pattern, c.stored(rest[:stored]), c.Table.SQL()))
+		statements = append(statements, fmt.Sprintf("DROP TABLE IF EXISTS %s", pattern),
+			fmt.Sprintf("CREATE TEMP TABLE %s AS SELECT %s FROM ONLY %s WITH NO DATA", pattern, c.stored(rest[:stored]), c.Table.SQL()))
 		rest = rest[stored:]
 	}
 	return elements, patterns, statements
 }
 
 // tables makes the empty copies.
-func (c *Copy) tables() []vet.Statement {
+func (c *Copy) tables() []string {
 	elements, patterns, statements := c.definition()
 	for i, m := range c.Table.Members {
 		create := "CREATE TEMP TABLE " + c.name(m)
@@ -105,16 +105,22 @@ func (c *Copy) tables() []vet.Statement {
 		if m.Key != "" {
 			create += " PARTITION BY " + m.Key
 		}
-		statements = append(statements, change("%s", create))
+		statements = append(statements, create)
 	}
 	for _, pattern := range patterns {
-		statements = append(statements, change("DROP TABLE %s", pattern))
+		statements = append(statements, fmt.Sprintf("DROP TABLE %s", pattern))
 	}
 	return statements
 }
 
-func change(format string, args ...any) vet.Statement {
-	return vet.Change(vet.Client{}, fmt.Sprintf(format, args...))
+// apply runs statements that build on each other.
+func (s *Set) apply(ctx context.Context, statements ...string) error {
+	for _, sql := range statements {
+		if _, err := s.Session.Apply(ctx, vet.Change(s.login, sql)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // fill draws rows as ANALYZE does: pages first, if there are too many to read, and
@@ -128,7 +134,7 @@ func (s *Set) fill(ctx context.Context, c *Copy) error {
 	}
 	c.Rows = 0
 	for _, m := range c.Table.Leaves() {
-		copied, err := s.insert(ctx, c, m, vet.Client{}, draw, c.mostRows-c.Rows)
+		copied, err := s.insert(ctx, c, m, s.login, draw, c.mostRows-c.Rows)
 		if c.Rows += copied; err != nil {
 			return err
 		}

@@ -30,16 +30,11 @@ func (s *Set) furnish(ctx context.Context, c *Copy) error {
 	}
 	for _, index := range c.indexes(s.opts.Used(c.Table)) {
 		// One on a client's function is left out: a plan that needs it is then no faster here.
-		if _, err := s.Session.Apply(ctx, index); err != nil && !errors.Is(err, vet.ErrClientCode) {
+		if err := s.apply(ctx, index); err != nil && !errors.Is(err, vet.ErrClientCode) {
 			return err
 		}
 	}
-	statements := slices.Concat(c.notNull(), c.statistics())
-	for _, sql := range (remedy.Fix{remedy.Analyze{Table: c.Table}}).Analyzes(Copies{c}) {
-		statements = append(statements, change("%s", sql))
-	}
-	_, err := s.Session.Apply(ctx, statements...)
-	return err
+	return s.apply(ctx, slices.Concat(c.notNull(), c.statistics(), remedy.Fix{remedy.Analyze{Table: c.Table}}.Analyzes(Copies{c}))...)
 }
 
 // matchStorage keeps a fresh copy from looking better than a table with dead rows does,
@@ -49,19 +44,19 @@ func (s *Set) matchStorage(ctx context.Context, c *Copy, m *facts.Member) error 
 	if err == nil && s.opts.Timed && c.Whole() && !c.Narrow() && pages > 0 && pages < leastSpread*m.Pages {
 		fillfactor := max(100*pages/m.Pages, leastFillfactor)
 		pages *= 100 / fillfactor
-		_, err = s.Session.Apply(ctx, change("TRUNCATE ONLY %s", c.name(m)), change("ALTER TABLE %s SET (fillfactor = %.0f)", c.name(m), fillfactor))
+		err = s.apply(ctx, fmt.Sprintf("TRUNCATE ONLY %s", c.name(m)), fmt.Sprintf("ALTER TABLE %s SET (fillfactor = %.0f)", c.name(m), fillfactor))
 		if err == nil {
-			_, err = s.insert(ctx, c, m, vet.Client{}, "", c.mostRows)
+			_, err = s.insert(ctx, c, m, s.login, "", c.mostRows)
 		}
 	}
 	if err == nil && s.opts.Timed && m.AllVisible > m.Pages/2 {
-		_, err = s.Session.Apply(ctx, change("VACUUM %s", c.name(m)))
+		err = s.apply(ctx, fmt.Sprintf("VACUUM %s", c.name(m)))
 	}
 	c.Pages += pages
 	return err
 }
 
-func (c *Copy) notNull() []vet.Statement {
+func (c *Copy) notNull() []string {
 	var actions []string
 	for _, column := range c.Table.Columns {
 		if column.NotNull && column.Virtual == "" && slices.Contains(c.columns, column.Name) {
@@ -71,12 +66,12 @@ func (c *Copy) notNull() []vet.Statement {
 	if len(actions) == 0 {
 		return nil
 	}
-	return []vet.Statement{change("ALTER TABLE %s %s", c.SQL(), strings.Join(actions, ", "))}
+	return []string{fmt.Sprintf("ALTER TABLE %s %s", c.SQL(), strings.Join(actions, ", "))}
 }
 
 // indexes makes the partitions' first, so that a parent's takes them over under their names.
 // A primary key stays one, since GROUP BY may rely on it.
-func (c *Copy) indexes(used Names) (statements []vet.Statement) {
+func (c *Copy) indexes(used Names) (statements []string) {
 	for _, m := range slices.Backward(c.Table.Members) {
 		for _, index := range indexesFor(m, used) {
 			name := c.objectName(m.Schema, index.Name)
@@ -86,11 +81,11 @@ func (c *Copy) indexes(used Names) (statements []vet.Statement) {
 				for _, key := range index.Keys {
 					keys = append(keys, parser.QuoteIdentifier(key.Column))
 				}
-				statements = append(statements, change("ALTER TABLE %s ADD CONSTRAINT %s PRIMARY KEY (%s)", c.name(m), name, strings.Join(keys, ", ")))
+				statements = append(statements, fmt.Sprintf("ALTER TABLE %s ADD CONSTRAINT %s PRIMARY KEY (%s)", c.name(m), name, strings.Join(keys, ", ")))
 			case index.Unique && index.Method == "btree":
-				statements = append(statements, change("CREATE UNIQUE INDEX %s ON %s %s", name, c.name(m), index.Tail))
+				statements = append(statements, fmt.Sprintf("CREATE UNIQUE INDEX %s ON %s %s", name, c.name(m), index.Tail))
 			default:
-				statements = append(statements, change("CREATE INDEX %s ON %s %s", name, c.name(m), index.Tail))
+				statements = append(statements, fmt.Sprintf("CREATE INDEX %s ON %s %s", name, c.name(m), index.Tail))
 			}
 		}
 	}
@@ -98,7 +93,7 @@ func (c *Copy) indexes(used Names) (statements []vet.Statement) {
 }
 
 // statistics gives the copy the table's targets, overrides and extended statistics.
-func (c *Copy) statistics() (statements []vet.Statement) {
+func (c *Copy) statistics() (statements []string) {
 	absent := func(column string) bool { return c.Table.Column(column) == nil } // only an inheritor has it
 	for _, m := range c.Table.Members {
 		for _, setting := range m.Settings {
@@ -106,18 +101,16 @@ func (c *Copy) statistics() (statements []vet.Statement) {
 				continue
 			}
 			alter := fmt.Sprintf("ALTER TABLE ONLY %s ALTER COLUMN %s SET", c.name(m), parser.QuoteIdentifier(setting.Column))
-			statements = append(statements, change("%s STATISTICS %d", alter, setting.Target))
+			statements = append(statements, fmt.Sprintf("%s STATISTICS %d", alter, setting.Target))
 			for _, option := range []string{"n_distinct", "n_distinct_inherited"} {
-				statements = append(statements, change("%s (%s = %g)", alter, option, setting.Options.Number(option, 0)))
+				statements = append(statements, fmt.Sprintf("%s (%s = %g)", alter, option, setting.Options.Number(option, 0)))
 			}
 		}
 		for _, x := range m.Extended {
 			if slices.ContainsFunc(x.Columns, absent) {
 				continue
 			}
-			for _, sql := range remedy.Create(Copies{c}, m, x) {
-				statements = append(statements, change("%s", sql))
-			}
+			statements = append(statements, remedy.Create(Copies{c}, m, x)...)
 		}
 	}
 	return statements

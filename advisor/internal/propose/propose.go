@@ -101,7 +101,8 @@ func (q Query) Indexes(in indexes.Input, made remedy.Fix) (candidates []Candidat
 	return candidates
 }
 
-// literals sorts the values into those that every execution has in its text, and the others.
+// literals returns the values that every execution has in its text, and those that vary. A parameter
+// that never does is neither: an ORM binds even a JSON key, which an index's expression may have.
 func (q Query) literals() (fixed, varying []string) {
 	var texts func(v value.Value) []string
 	texts = func(v value.Value) []string {
@@ -116,9 +117,9 @@ func (q Query) literals() (fixed, varying []string) {
 			differs := func(other *observe.Observation) bool {
 				return n >= len(other.Replay.Values) || !slices.Equal(texts(other.Replay.Values[n]), texts(v))
 			}
-			if n < o.Replay.Params || slices.ContainsFunc(q.Executions, differs) {
+			if slices.ContainsFunc(q.Executions, differs) {
 				varying = append(varying, texts(v)...)
-			} else {
+			} else if n >= o.Replay.Params {
 				fixed = append(fixed, texts(v)...)
 			}
 		}

@@ -70,6 +70,9 @@ func (s *Search) beside(ctx context.Context, q *Query, c propose.Candidate) prop
 
 // likeliest tries what the plan most plainly asks for, the cheapest first.
 func (s *Search) likeliest(ctx context.Context, q *Query) {
+	if q.Replayed == nil {
+		q.Replayed = s.Replay(ctx, q.Prepared)
+	}
 	for _, c := range first(q.Diagnosed, 1) {
 		if c.Fix.Refreshes() {
 			s.try(ctx, q, c, twiceAsFast)
@@ -133,10 +136,16 @@ func (s *Search) furtherIndexes(ctx context.Context, q *Query) {
 		s.try(ctx, q, s.beside(ctx, q, candidates[0]), twiceAsFast)
 	}
 	// A generic plan may ignore the very index that a plan for the values would take.
-	for _, c := range first(q.Indexes(nil), 1) {
-		if q.Prepared.Statement.Generic && s.open(ctx, q, q.Script) {
-			c.Fix = c.Fix.With(q.facts.ForRole(remedy.CustomPlans)...)
-			s.try(ctx, q, s.beside(ctx, q, c), twiceAsFast)
+	if !q.Prepared.Statement.Generic || !s.open(ctx, q, q.Script) {
+		return
+	}
+	custom := remedy.Fix{remedy.Settings{remedy.CustomPlans}}
+	planned := &choose.Option{Trial: &try.Trial{Outcomes: []try.Outcome{{Plan: s.Plan(ctx, q.Prepared, custom)}}}}
+	for _, c := range first(q.Indexes(planned), 1) {
+		for _, mode := range []remedy.Fix{nil, q.facts.ForRole(remedy.CustomPlans)} {
+			if c.Fix = c.Fix.With(mode...); s.open(ctx, q, q.Script) {
+				s.try(ctx, q, s.beside(ctx, q, c), twiceAsFast)
+			}
 		}
 	}
 }

@@ -75,6 +75,10 @@ func (s *Search) protect(ctx context.Context, q *Query) bool {
 		if s.Workload.Script().Find(harm.Step) < 0 || !s.causes(ctx, q, harm) {
 			continue
 		}
+		if q.Script == nil && q.Change != nil && !q.Coupled && q.Change.Fix.Find(harm.Step) >= 0 {
+			q.Coupled = true
+			return true
+		}
 		if s.guard(ctx, q, harm) {
 			return true
 		}

@@ -46,7 +46,7 @@ func (s *site) check(ctx context.Context, t remedy.Traits) error {
 		if e.Risk(t.Table) == remedy.NeverFails {
 			continue
 		}
-		if _, err := s.ask(ctx, clientOf(t), fmt.Sprintf("SELECT pg_catalog.count(%s) FROM %s", e.SQL, t.Table.SQL())); err != nil {
+		if _, err := s.ask(ctx, s.clientOf(t), fmt.Sprintf("SELECT pg_catalog.count(%s) FROM %s", e.SQL, t.Table.SQL())); err != nil {
 			return refusal(err)
 		}
 	}
@@ -104,7 +104,7 @@ func (s *site) countDistinct(ctx context.Context, in copies.Copies, step remedy.
 	if step.Table.Children && !step.Whole {
 		keys += ", tableoid"
 	}
-	counted, err := s.ask(ctx, vet.Client{}, fmt.Sprintf("SELECT count(*) FROM (SELECT FROM %s WHERE %s IS NOT NULL GROUP BY %s) AS v",
+	counted, err := s.ask(ctx, s.client, fmt.Sprintf("SELECT count(*) FROM (SELECT FROM %s WHERE %s IS NOT NULL GROUP BY %s) AS v",
 		s.place.names(in).Table(step.Table.Members[0]), name, keys))
 	if err != nil {
 		return nil, err

@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/copies"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
+	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 	"github.com/pgfeedback/pgfeedback/observe"
@@ -125,21 +127,33 @@ func (s stage) planBaseline(ctx context.Context, q *Query, replayed *plan.Plan) 
 			e.serial = alone.plan.Outline()
 		}
 	}
-	first := q.executions[0]
-	q.Planned = first.planned.plan
-	if replayed == nil {
-		return nil
-	}
-	if !replayed.Analyzed() {
-		first.before = run{ms: millis(s.Timeout), stopped: true}
-		return nil
-	}
-	first.before = run{ms: replayed.PlanningMS + replayed.ExecutionMS, rough: true, plan: replayed}
+	q.Planned = q.executions[0].planned.plan
 	// An ANALYZE in the sandbox leaves row counts behind, after which the plan may not be had again.
-	if q.sandboxed {
-		return s.runBefore(ctx, first, millis(s.Timeout))
+	if q.take(replayed, s.Timeout); q.sandboxed && replayed != nil && replayed.Analyzed() {
+		return s.runBefore(ctx, q.executions[0], millis(s.Timeout))
 	}
 	return nil
+}
+
+func (q *Query) take(replayed *plan.Plan, timeout time.Duration) {
+	switch first := q.executions[0]; {
+	case replayed == nil:
+	case replayed.Analyzed():
+		first.before = run{ms: replayed.PlanningMS + replayed.ExecutionMS, rough: true, plan: replayed}
+	default:
+		first.before = run{ms: millis(timeout), stopped: true}
+	}
+}
+
+// Replay runs the first sample upstream, with the time of each node. The plan has no rows if it
+// took too long, and is nil if it failed.
+func (t *Trier) Replay(ctx context.Context, q *Query) *plan.Plan {
+	p, err := q.Statement.Explain(ctx, probe.ExplainOptions{Analyze: true, Timeout: t.Timeout})
+	if catalog.TookTooLong(err) && !Abandoned(err) {
+		p = q.Planned
+	}
+	q.take(p, t.Timeout)
+	return p
 }
 
 // moveToSandbox has the query run in the clone, if that has the upstream's plan for it. In

@@ -38,7 +38,9 @@ func loginOf(statement *probe.Statement) login {
 // site is a session in which fixes are applied. An index is built there once; a trial that
 // is not about it drops it, in the transaction that it then rolls back.
 type site struct {
-	login   login
+	login login
+	// client is set where the session has that client's own login.
+	client  vet.Client
 	session *catalog.Session
 	place   place
 	// copies is nil in a sandbox.
@@ -64,8 +66,11 @@ func openSite(ctx context.Context, statement *probe.Statement, sandboxed bool, o
 		return nil, err
 	}
 	s := &site{login: loginOf(statement), session: session, progress: opts.Progress, answers: map[string]answer{}}
+	if statement.OwnLogin() {
+		s.client = statement.Client()
+	}
 	if !sandboxed {
-		s.copies = copies.In(ctx, session, statement.OwnLogin(), opts)
+		s.copies = copies.In(ctx, session, s.client, opts)
 		s.place = onCopies{s.copies}
 		return s, nil
 	}
@@ -92,12 +97,12 @@ func (s *site) under(ctx context.Context, fix remedy.Fix, work func(copies.Copie
 	statements := s.hide(in, fix)
 	changes := fix.Only(func(t remedy.Traits) bool { return t.Table != nil && t.Burden != remedy.AddsIndex })
 	for _, step := range changes {
-		statements = append(statements, changesOf(step, s.place.names(in))...)
+		statements = append(statements, s.changesOf(step, s.place.names(in))...)
 	}
 	if s.copies == nil {
 		changes = fix // a copy has fresh statistics already
 	}
-	statements = append(statements, analyzes(changes, s.place.names(in))...)
+	statements = append(statements, s.analyzes(changes, s.place.names(in))...)
 	if len(statements) == 0 {
 		return work(in)
 	}
@@ -146,9 +151,9 @@ func (s *site) build(ctx context.Context, in copies.Copies, index remedy.Index) 
 	}
 	s.progress("building an index on " + index.String())
 	at := s.place.names(in)
-	statements := changesOf(index, at)
+	statements := s.changesOf(index, at)
 	if len(index.Expressions()) > 0 && in != nil {
-		statements = append(statements, analyzes(remedy.Fix{index}, at)...)
+		statements = append(statements, s.analyzes(remedy.Fix{index}, at)...)
 	}
 	if err := s.session.Begin(ctx); err != nil {
 		return err
@@ -185,7 +190,7 @@ func (s *site) hide(in copies.Copies, fix remedy.Fix) (statements []vet.Statemen
 func (s *site) drop(b builtIndex) (statements []vet.Statement) {
 	at := s.place.names(copies.Copies{b.on})
 	for _, m := range b.Table.Leaves() {
-		statements = append(statements, vet.Change(vet.Client{}, "DROP INDEX IF EXISTS "+at.Object(m, m.Schema, b.NameOn(m))))
+		statements = append(statements, vet.Change(s.client, "DROP INDEX IF EXISTS "+at.Object(m, m.Schema, b.NameOn(m))))
 	}
 	return statements
 }
@@ -202,14 +207,15 @@ func (s *site) tidy(ctx context.Context) {
 }
 
 // changesOf vets a step's SQL. Its expressions are a client's, and mean what they meant in its session.
-func changesOf(step remedy.Step, at remedy.Place) (statements []vet.Statement) {
+func (s *site) changesOf(step remedy.Step, at remedy.Place) (statements []vet.Statement) {
 	for _, sql := range step.SQL(at) {
-		statements = append(statements, vet.Change(clientOf(step.Traits()), sql))
+		statements = append(statements, vet.Change(s.clientOf(step.Traits()), sql))
 	}
 	return statements
 }
 
-func clientOf(t remedy.Traits) (client vet.Client) {
+func (s *site) clientOf(t remedy.Traits) vet.Client {
+	client := s.client
 	for _, e := range t.Expressions {
 		if e.From != nil {
 			client = e.From.Client()
@@ -218,9 +224,9 @@ func clientOf(t remedy.Traits) (client vet.Client) {
 	return client
 }
 
-func analyzes(fix remedy.Fix, at remedy.Place) (statements []vet.Statement) {
+func (s *site) analyzes(fix remedy.Fix, at remedy.Place) (statements []vet.Statement) {
 	for _, sql := range fix.Analyzes(at) {
-		statements = append(statements, vet.Change(vet.Client{}, sql))
+		statements = append(statements, vet.Change(s.client, sql))
 	}
 	return statements
 }
