@@ -53,23 +53,6 @@ func (n *Node) Comparisons() []Comparison {
 	return n.comparisonsIn(conjuncts(n.IndexCond, n.RecheckCond, n.Filter))
 }
 
-// Disjunction has the ANDed comparisons of each arm of an OR.
-type Disjunction [][]Comparison
-
-// Disjunctions reads the ORs among the ANDed conditions of a scan's filter.
-func (n *Node) Disjunctions() (found []Disjunction) {
-	for _, conjunct := range conjuncts(n.Filter) {
-		var arms Disjunction
-		for _, arm := range conjunct.operands("or") {
-			arms = append(arms, n.comparisonsIn(arm.operands("and")))
-		}
-		if len(arms) > 1 {
-			found = append(found, arms)
-		}
-	}
-	return found
-}
-
 func (n *Node) comparisonsIn(conditions []expression) (found []Comparison) {
 	for _, conjunct := range conditions {
 		if c, ok := conjunct.bare().comparisonOf(n.Alias); ok && !slices.Contains(found, c) {
@@ -215,38 +198,6 @@ func (t *Tree) GroupColumns(scan *Node) []string {
 		}
 	}
 	return nil
-}
-
-// SortKey is a term with its direction and the place of its NULLs, as SQL: " DESC", or "".
-type SortKey struct {
-	Term
-	Order string
-}
-
-// Order returns the leading keys of the nearest sort above a scan that are terms on its own columns.
-func (t *Tree) Order(scanned *Node) (keys []SortKey) {
-	n := scanned
-	for n != nil && len(n.SortKey) == 0 && !n.IsSubplan() {
-		n = t.parents[n]
-	}
-	if n == nil {
-		return nil
-	}
-	for _, sql := range n.SortKey {
-		whole := scan(sql)
-		e := whole.unsorted()
-		aliases := e.aliases()
-		if len(aliases) != 1 || !slices.Contains(t.Aliases(scanned), aliases[0]) {
-			break
-		}
-		// A sort shows its input's expression in brackets, around those of any operator.
-		term, ok := e.bare().bare().term(aliases[0])
-		if !ok {
-			break
-		}
-		keys = append(keys, SortKey{Term: term, Order: strings.TrimRight(" "+whole[len(e):].String(), " ")})
-	}
-	return keys
 }
 
 // Outline spells the plan without its numbers and values: equal outlines do the same work.

@@ -32,23 +32,6 @@ func TestComparisonsAreReadFromAScansConditions(t *testing.T) {
 	}
 }
 
-func TestTheArmsOfAnOrAreReadOneByOne(t *testing.T) {
-	for filter, want := range map[string]string{
-		`((t.a = 1) OR (t.b = 2))`:                                       `[[[{{a a} 0 false}] [{{b b} 0 false}]]]`,
-		`((t.c > 0) AND (((t.a = 1) AND t.done) OR (hashed SubPlan 1)))`: `[[[{{a a} 0 false} {{done done} 0 false}] []]]`,
-		`((t.a = 1) AND (t.b = 'x or y'::text))`:                         `[]`,
-		`(NOT ((t.a = 1) OR (t.b = 2)))`:                                 `[]`,
-	} {
-		var spelled [][][]string
-		for _, arms := range (&Node{Alias: "t", Filter: filter}).Disjunctions() {
-			spelled = append(spelled, [][]string{spell(arms[0]), spell(arms[1])})
-		}
-		if got := fmt.Sprint(spelled); got != want {
-			t.Errorf("%s: got %s, want %s", filter, got, want)
-		}
-	}
-}
-
 func TestAColumnAgainstLiteralsIsAPredicate(t *testing.T) {
 	for filter, want := range map[string]string{
 		`((t.state)::text <> 'done'::text)`:   `state <> 'done'::text`,
@@ -62,13 +45,5 @@ func TestAColumnAgainstLiteralsIsAPredicate(t *testing.T) {
 		if got := (&Node{Alias: "t", Filter: filter}).Comparisons()[0].Predicate; got != want {
 			t.Errorf("%s: got %q, want %q", filter, got, want)
 		}
-	}
-}
-
-func TestAScansOrderEndsAtAnotherTablesKey(t *testing.T) {
-	scan := &Node{Type: "Seq Scan", Relation: "t", Alias: "t"}
-	tree := Link(&Plan{Root: &Node{Type: "Sort", SortKey: []string{"t.at DESC NULLS LAST", "(lower(t.name)) DESC", "t.id", "u.id", "t.x"}, Children: []*Node{scan}}})
-	if got, want := fmt.Sprint(tree.Order(scan)), "[{{at at}  DESC NULLS LAST} {{lower(name) }  DESC} {{id id} }]"; got != want {
-		t.Errorf("got %s, want %s", got, want)
 	}
 }
