@@ -49,6 +49,8 @@ type conversation struct {
 	lost     bool
 	// atRest: the latest reply was ReadyForQuery, outside a transaction.
 	atRest bool
+	// synced: the latest reply was ReadyForQuery.
+	synced bool
 	// inRows: the latest reply was a DataRow.
 	inRows bool
 	// answered: the Query or FunctionCall at the head has had a reply.

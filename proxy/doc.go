@@ -7,7 +7,8 @@
 // Clients authenticate with the server itself. After the startup, bytes pass
 // unchanged and as they arrive; following them is a side effect that can fail
 // without harm to the session. The proxy adds only fatal errors of its own, and
-// removes only the offer of channel binding to a client without TLS.
+// removes only the offer of channel binding to a client without TLS. Only
+// a Tap that is an [Editor] can change more.
 //
 // # Concurrency
 //

@@ -26,6 +26,7 @@ var (
 	errBadProxyHeader = &fatal{"08P01", "invalid PROXY protocol header", ""}
 	errNotAccepting   = &fatal{"57P03", "the proxy is shutting down", ""}
 	errShutdown       = &fatal{"57P01", "terminating connection because the proxy is shutting down", ""}
+	errEditor         = &fatal{"XX000", "terminating connection because of an internal error in the proxy", ""}
 	errChannelBinding = &fatal{"28000",
 		"SCRAM channel binding cannot pass a proxy with another certificate than the server's: give the proxy the server's certificate and key, or connect with channel_binding=disable", ""}
 )

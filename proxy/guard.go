@@ -13,7 +13,7 @@ type guardedTap struct {
 	tap    Tap // nil after a panic
 }
 
-func openGuarded(server *Server, startup Startup) (tap Tap) {
+func openGuarded(server *Server, startup Startup) *guardedTap {
 	g := &guardedTap{server: server}
 	defer g.contain()
 	if g.tap = server.opts.Observer.Open(startup); g.tap == nil {

@@ -3,6 +3,7 @@ package proxy
 import (
 	"bytes"
 	"slices"
+	"time"
 )
 
 // Past these bounds a session's statements and portals are forgotten, and their
@@ -18,6 +19,7 @@ type statement struct {
 	name, sql []byte
 	truncated bool
 	id        uint64
+	parsed    time.Time
 	binds     int
 	types     []uint32
 	columns   columns
@@ -32,6 +34,7 @@ type portal struct {
 	// arguments is the Bind message after the two names; empty if unknown.
 	arguments []byte
 	run       int
+	mark      string
 	result    result
 	reported  bool
 }

@@ -67,8 +67,9 @@ func (p *pumps) relayRequests() {
 		data, err = buffer.read(p.client, len(data))
 		p.mu.Lock()
 		ended := p.ended
+		var send []byte
 		if !ended {
-			p.talk.fromClient(data)
+			send = p.toServer(data)
 		}
 		due := p.talk.holds.take()
 		p.mu.Unlock()
@@ -76,7 +77,7 @@ func (p *pumps) relayRequests() {
 			p.server.hold(due)
 		}
 		p.server.counters.fromClients.Add(int64(len(data)))
-		if ended || (len(data) > 0 && p.upstream.write(data) != nil) {
+		if ended || (len(send) > 0 && p.upstream.write(send) != nil) {
 			return
 		}
 	}
@@ -93,10 +94,10 @@ func (p *pumps) relayReplies() {
 		var err error
 		data, err = buffer.read(p.upstream, len(data))
 		p.mu.Lock()
-		p.talk.fromServer(data)
+		send := p.toClient(data)
 		p.mu.Unlock()
 		p.server.counters.fromServer.Add(int64(len(data)))
-		if len(data) > 0 && p.client.write(data) != nil {
+		if len(send) > 0 && p.client.write(send) != nil {
 			p.dismissed(false)
 			return
 		}

@@ -56,7 +56,7 @@ func (r *relay) attend() {
 		free(r.held)
 		r.held = nil
 	}
-	r.summoned = r.session.server.draining.Err() != nil || r.session.overdue.Load()
+	r.summoned = r.session.server.draining.Err() != nil || r.session.overdue.Load() || r.session.editorBroke()
 	r.settle()
 }
 
@@ -77,17 +77,17 @@ func (r *relay) forward(from *end) {
 	switch data := from.receive(); {
 	case len(data) == 0:
 	case from == &r.client:
-		s.talk.fromClient(data)
+		send := s.toServer(data)
 		if len(s.talk.holds.due) > 0 {
-			r.hold(data)
+			r.hold(send)
 		} else {
-			r.upstream.send(data)
+			r.upstream.send(send)
 		}
 		s.server.counters.fromClients.Add(int64(len(data)))
 	default:
-		s.talk.fromServer(data)
+		send := s.toClient(data)
 		s.server.counters.fromServer.Add(int64(len(data)))
-		r.client.send(data)
+		r.client.send(send)
 	}
 }
 

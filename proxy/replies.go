@@ -16,7 +16,7 @@ func (c *conversation) reply(m message) {
 		c.inRows = false
 		c.ready(m)
 	default:
-		c.atRest, c.inRows = false, m.kind == msgDataRow
+		c.atRest, c.synced, c.inRows = false, false, m.kind == msgDataRow
 		head := c.pending.head()
 		if m.kind == msgErrorResponse {
 			c.failure(head, m)
@@ -177,7 +177,7 @@ func (c *conversation) ready(m message) {
 func (c *conversation) rest(ready message) {
 	f := fields{rest: ready.body}
 	status := f.byte()
-	c.atRest = status == 'I'
+	c.atRest, c.synced = status == 'I', true
 	if c.tracker != nil {
 		c.tracker.ready(status)
 	}

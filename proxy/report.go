@@ -83,7 +83,7 @@ func (l *tracker) reportQuery(r request, outcome Outcome, tag []byte) {
 	l.charge(&l.simple)
 	rep := newReport(outcome, tag, &l.simple)
 	rep.SQL, rep.Truncated = l.queryText(r)
-	rep.Index = l.index
+	rep.Index, rep.Mark = l.index, l.mark
 	rep.addColumns(&l.simple, &l.simple.columns, nil, false)
 	l.send(rep)
 	l.simple.reset()
@@ -100,6 +100,7 @@ func (l *tracker) reportPortal(p *portal, outcome Outcome, tag []byte) {
 	s := p.statement
 	rep := newReport(outcome, tag, &p.result)
 	rep.SQL, rep.Statement, rep.StatementID, rep.Run = s.sql, s.name, s.id, p.run
+	rep.Mark = p.mark
 	results, whole := rep.addParams(p.arguments, s.types)
 	rep.Truncated = s.truncated || !whole
 	rep.addColumns(&p.result, &s.columns, results, whole)

@@ -22,6 +22,7 @@ type session struct {
 	seated           bool // counted against MaxConnections
 
 	talk    conversation
+	editing *editing // nil: bytes pass unchanged
 	key     cancelKey
 	timer   *time.Timer
 	overdue atomic.Bool
@@ -127,6 +128,8 @@ func (s *session) verdict(delivered bool) *fatal {
 	case !s.talk.accepted && s.overdue.Load():
 		s.noteRejection(errSlowStart)
 		return errSlowStart
+	case s.editorBroke():
+		return errEditor
 	case s.server.draining.Err() == nil:
 		return nil
 	case delivered && s.talk.idle(), s.server.forcing.Err() != nil:
@@ -190,6 +193,7 @@ func (s *session) opened(startup Startup, observable bool) Tap {
 	}
 	if observable {
 		if tap := openGuarded(s.server, startup); tap != nil {
+			s.startEditing(tap)
 			return tap
 		}
 	}

@@ -85,6 +85,9 @@ type Execution struct {
 	// suspended portal waited for the client.
 	Start    time.Time
 	Duration time.Duration
+
+	// Mark is what the session's Editor said of it, if anything.
+	Mark string
 }
 
 // Param is a parameter or a result field as it was on the wire.

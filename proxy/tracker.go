@@ -25,6 +25,9 @@ type tracker struct {
 	// cancelled: that error is query_canceled.
 	cancelled bool
 
+	// mark is what an Editor says of the replies that are being applied.
+	mark string
+
 	now       time.Time
 	lastReply time.Duration // since epoch
 	spent     time.Duration // by the server, and not yet charged to an execution
@@ -156,6 +159,7 @@ func (l *tracker) parse(n *names, r request) *statement {
 	fits := n.makeRoom(len(kept))
 	l.lastID++
 	s := n.define(name, l.lastID)
+	s.parsed = l.now
 	if fits {
 		s.sql, s.types = extend(s.sql, kept), f.oids(s.types)
 		s.truncated = r.cut || len(kept) < len(sql)
@@ -202,7 +206,9 @@ func (l *tracker) open(n *names, name []byte, s *statement, arguments []byte) *p
 	if len(n.portals) >= maxPortals {
 		l.drop(n, n.portals[0])
 	}
-	return n.open(name, s, arguments)
+	p := n.open(name, s, arguments)
+	p.mark = l.mark
+	return p
 }
 
 // drop removes a portal, if there is one, and reports it if it was suspended.
@@ -256,6 +262,10 @@ func (l *tracker) failed(r request, code []byte) {
 	l.spend(r)
 	l.unreported = true
 	l.cancelled = string(code) == queryCanceled
+	// The server drops the unnamed statement before it reads what would replace it.
+	if r.kind == msgQuery || (r.kind == msgParse && len(r.body) > 0 && r.body[0] == 0) {
+		l.names.forget(nil)
+	}
 	l.skipped(r)
 }
 

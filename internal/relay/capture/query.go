@@ -146,7 +146,7 @@ func (t *tap) emit(statement *Statement, r rarity) skip.Reason {
 func (t *tap) statementOf(e *proxy.Execution, q *query) *Statement {
 	return &Statement{
 		Session: t.fullSession(), SQL: strings.Clone(q.text), Params: t.paramsOf(q), SourceTables: cloneOrNil(e.SourceTables),
-		Start: e.Start, TransactionStart: t.started, Duration: e.Duration, Prepared: q.prepared, Run: q.run,
+		Start: e.Start, TransactionStart: t.started, Duration: e.Duration, Prepared: q.prepared, Run: q.run, Rule: e.Mark,
 	}
 }
 

@@ -50,8 +50,18 @@ type tap struct {
 	latest time.Time
 }
 
+// Follower is a Tap that knows its session's state.
+type Follower interface {
+	proxy.Tap
+	// Session is the state after the replies so far, or nil if that is not known.
+	Session() *Session
+}
+
 // Open starts to follow a session.
-func (c *Capture) Open(startup proxy.Startup) proxy.Tap {
+func (c *Capture) Open(startup proxy.Startup) proxy.Tap { return c.Follow(startup) }
+
+// Follow is Open for a caller that wraps the Tap.
+func (c *Capture) Follow(startup proxy.Startup) Follower {
 	t := &tap{capture: c, database: startup.Database, user: startup.User, identity: rand.Uint64()}
 	if t.database == "" {
 		t.database = t.user
@@ -84,6 +94,13 @@ func (t *tap) Executed(e *proxy.Execution) {
 	} else {
 		t.count(t.followBlindly(e, q.text))
 	}
+}
+
+func (t *tap) Session() *Session {
+	if t.now == nil || t.now.unclear {
+		return nil
+	}
+	return t.fullSession()
 }
 
 func (t *tap) Close() {

@@ -13,7 +13,7 @@ type setter struct {
 	setterKey
 	// proven says that the server has run it without an error.
 	proven atomic.Bool
-	// wanted says that an execution went unsteered for lack of that.
+	// wanted says that its rule has met its query, perhaps under a role that never logs in.
 	wanted atomic.Bool
 }
 
