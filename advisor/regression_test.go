@@ -150,14 +150,21 @@ func TestNewStatisticsAreWarnedOfBeforeThePlanFlips(t *testing.T) {
 	c := startTimed(t, entries)
 	c.ran(tenantRows, 20, fast)
 	c.DB.Conn.Run(archiveTenant)
-	q := c.ran(tenantRows, 20, fast).Queries[0]
-	if q.Shift == nil || !slices.Equal(q.Shift.Columns, []string{"public.entries.tenant"}) || !strings.Contains(q.Shift.Warning, "20 were counted") {
-		t.Errorf("got %s", show(q))
+	// Before PostgreSQL 15 the time of an ANALYZE takes a moment to show.
+	await := func(shifted bool) *advisor.EstimateShift {
+		for start := time.Now(); time.Since(start) < 20*time.Second; time.Sleep(100 * time.Millisecond) {
+			if shift := c.ran(tenantRows, 20, fast).Queries[0].Shift; (shift != nil) == shifted {
+				return shift
+			}
+		}
+		t.Fatalf("shifted is not %t", shifted)
+		return nil
+	}
+	if shift := await(true); !slices.Equal(shift.Columns, []string{"public.entries.tenant"}) || !strings.Contains(shift.Warning, "20 were counted") {
+		t.Errorf("got %s", show(shift))
 	}
 	c.DB.Conn.Run("DELETE FROM entries WHERE archived", "ANALYZE entries")
-	if q := c.ran(tenantRows, 20, fast).Queries[0]; q.Shift != nil {
-		t.Errorf("got %s", show(q))
-	}
+	await(false)
 }
 
 func TestSinceAndUntilLimitTheTimesOfQueries(t *testing.T) {

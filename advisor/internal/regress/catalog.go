@@ -24,6 +24,9 @@ type Table struct {
 	Analyzed time.Time `json:"analyzed"`
 	// Automatic says that autovacuum did that ANALYZE.
 	Automatic bool `json:"automatic,omitempty"`
+	// Digest changes with its statistics. It tells of an ANALYZE that the counters do not: a standby has
+	// none of the primary's, and before PostgreSQL 15 they lag.
+	Digest int64 `json:"digest,omitempty"`
 	// Indexes has the valid ones, with the CREATE INDEX of those that a plan uses.
 	Indexes map[string]string `json:"indexes,omitempty"`
 	Invalid []string          `json:"invalid,omitempty"`
@@ -41,6 +44,8 @@ func (t Table) sqlOf(name string) string {
 const tablesSQL = `SELECT json_agg(json_build_object('schema', n.nspname, 'name', c.relname,
 	'analyzed', greatest(pg_stat_get_last_analyze_time(c.oid), pg_stat_get_last_autoanalyze_time(c.oid)),
 	'automatic', pg_stat_get_last_autoanalyze_time(c.oid) > coalesce(pg_stat_get_last_analyze_time(c.oid), '-infinity'),
+	'digest', (SELECT sum(hashtext(concat(attname, n_distinct, correlation, most_common_freqs[1]))) FROM pg_stats
+		WHERE schemaname = n.nspname AND tablename = c.relname),
 	'indexes', (SELECT json_object_agg(i.relname, CASE WHEN i.relname = ANY ($3::name[]) THEN pg_get_indexdef(i.oid) ELSE '' END)
 		FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = c.oid AND indisvalid),
 	'invalid', (SELECT json_agg(i.relname) FROM pg_index JOIN pg_class i ON i.oid = indexrelid WHERE indrelid = c.oid AND NOT indisvalid),

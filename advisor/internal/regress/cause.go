@@ -182,18 +182,25 @@ func (c *comparison) analyze(ctx context.Context, tables []Table) Cause {
 	if !c.presumed {
 		columns = movedColumns(c.good.Fractions, c.fractions(ctx, c.replanned))
 	}
-	table := LastAnalyzed(analyzed, columns)
-	if table.Name == "" {
-		table, columns = LastAnalyzed(analyzed, nil), nil
-	}
-	if table.Name == "" {
+	table, last := LastAnalyzed(analyzed, columns), LastAnalyzed(analyzed, nil)
+	cause := Cause{Trigger: Statistics, Columns: columns, harmless: c.rise.LastUsual.Sub(last.Analyzed) > commitDelay}
+	undated := slices.IndexFunc(tables, func(t Table) bool {
+		before, known := tableOf(c.baseline.Tables, t.Schema, t.Name)
+		return known && t.Digest != before.Digest
+	})
+	switch {
+	case table.Name != "":
+		cause.Why = table.Analysis() + "."
+	case last.Name != "":
+		cause.Why, cause.Columns = last.Analysis()+".", nil
+	case undated >= 0 && !c.presumed:
+		cause.Why, cause.harmless = fmt.Sprintf("The statistics of %s have changed.", tables[undated]), false
+	default:
 		return Cause{}
 	}
-	cause := Cause{Trigger: Statistics, Why: table.Analysis() + ".", Columns: columns}
-	if len(columns) > 0 {
+	if len(cause.Columns) > 0 {
 		cause.Why += fmt.Sprintf(" The new statistics of %s moved the estimate.", enumerate(columns))
 	}
-	cause.harmless = c.rise.LastUsual.Sub(LastAnalyzed(analyzed, nil).Analyzed) > commitDelay
 	return cause
 }
 
