@@ -230,7 +230,8 @@ func (t *timeline) accept(rise *regress.Rise, outcome regress.Outcome) {
 	}
 }
 
-// crowd is the median slowdown, since some time, of the queries that share no table with one.
+// crowd is the slowdown, since some time, that three in four of the queries on other tables have had.
+// Load slows them all, where locks and flips slow some.
 func (l *ledger) crowd(with *record, since time.Time) float64 {
 	var slowdowns []float64
 	for _, r := range l.records {
@@ -246,7 +247,7 @@ func (l *ledger) crowd(with *record, since time.Time) float64 {
 		return 1
 	}
 	slices.Sort(slowdowns)
-	return slowdowns[(len(slowdowns)-1)/2]
+	return slowdowns[(len(slowdowns)-1)/4]
 }
 
 func (rd *round) baselineDue(ctx context.Context, r *record, now time.Time, awaited bool) look {

@@ -81,8 +81,10 @@ func (s *valueSeries) seenBefore(k *streak) bool { return s.Usual.Count >= k.ms.
 func (w *Watch) Accept(rise *Rise, outcome Outcome) {
 	w.outdated = w.outdated || outcome != SamePlan
 	if !rise.OwnValues {
-		w.accepted, w.earlierMS = time.Now(), rise.BeforeMS
 		w.All.accept()
+	}
+	if !rise.OwnValues && outcome != OtherValues {
+		w.accepted, w.earlierMS = time.Now(), rise.BeforeMS
 	}
 	for _, s := range w.byValues {
 		if (!rise.OwnValues && outcome != OtherValues) || (rise.OwnValues && s.values == hashValues(rise.Slow)) {

@@ -1,8 +1,8 @@
 // Command memory measures a learner's memory at the default settings. It is the learner itself, and
 // is given batches as a relay makes them. It needs Linux, starts PostgreSQL on loopback, and prints Markdown:
 //
-//	go run ./internal/bench/memory -queries 1000 -executions 1200000    # steady traffic
-//	go run ./internal/bench/memory -queries 100000 -executions 300000   # ever new queries
+//	go run ./internal/bench/memory -queries 200 -executions 480000      # steady traffic
+//	go run ./internal/bench/memory -queries 100000 -executions 200000   # ever new queries
 package main
 
 import (
@@ -53,8 +53,8 @@ type bench struct {
 func main() {
 	log.SetFlags(0)
 	var b bench
-	flag.IntVar(&b.queries, "queries", 1000, "normalized queries, which take turns")
-	flag.IntVar(&b.executions, "executions", 1_200_000, "executions in all")
+	flag.IntVar(&b.queries, "queries", 200, "normalized queries, which take turns")
+	flag.IntVar(&b.executions, "executions", 480_000, "executions in all")
 	flag.Float64Var(&b.rate, "rate", 100, "executions a second that their times claim; they are delivered as fast as they are taken")
 	flag.StringVar(&b.profile, "heap-profile", "", "file to write a heap profile to, at the end")
 	flag.Parse()
