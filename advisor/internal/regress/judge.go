@@ -122,7 +122,7 @@ func (c *comparison) weigh(cause Cause) Outcome {
 	switch {
 	case cause.certain:
 		return Regressed
-	case cause.harmless, c.presumed && cause.Trigger != Statistics && cause.Trigger != GenericPlan:
+	case c.slow.plan.readsAsMuch(c.good.Plan), cause.harmless, c.presumed && cause.Trigger != Statistics && cause.Trigger != GenericPlan:
 		return Unrelated
 	case c.rise.Slow.Measure == observe.Uncounted && resized(c.baseline.Pages, pages) && factor < margin*pages/max(c.baseline.Pages, 1):
 		// No count tells whether it now has more to do.

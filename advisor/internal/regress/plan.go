@@ -2,6 +2,7 @@ package regress
 
 import (
 	"cmp"
+	"fmt"
 	"iter"
 	"slices"
 	"strings"
@@ -174,6 +175,13 @@ func (p *Plan) Same(other *Plan) bool {
 // twin reports plans that read each table through the same indexes, and have the same kinds of join.
 func (p *Plan) twin(other *Plan) bool {
 	return p.JIT == other.JIT && slices.Equal(p.joins(), other.joins()) && len(p.readOtherwise(other, (*Step).route)) == 0
+}
+
+// readsAsMuch reports plans that differ only in whether a bitmap stands between an index and its table.
+// The planner goes back and forth between those, and neither reads many times what the other does.
+func (p *Plan) readsAsMuch(other *Plan) bool {
+	way := func(s *Step) string { return fmt.Sprint(s.route(), s.Type == "Index Only Scan") }
+	return p.Outline == other.Outline && p.JIT == other.JIT && len(p.readOtherwise(other, way)) == 0
 }
 
 func (p *Plan) joins() (types []string) {

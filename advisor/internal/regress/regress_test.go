@@ -63,6 +63,9 @@ func TestPlansAreToldApartByTheirWork(t *testing.T) {
 		if got := after.Changes(before); !slices.Equal(got, c.want) || after.Same(before) != same || before.Same(after) != same || marked == same {
 			t.Errorf("%s: got %q, same %t, marked %t", c.name, got, after.Same(before), marked)
 		}
+		if after.readsAsMuch(before) != (same || c.name == "a bitmap") {
+			t.Errorf("%s: readsAsMuch is %t", c.name, after.readsAsMuch(before))
+		}
 		if after.twin(before) != (same || c.twin) {
 			t.Errorf("%s: twin is %t", c.name, after.twin(before))
 		}
