@@ -38,6 +38,11 @@ log:
   level: info # debug, info, warn or error
   format: text # or json
 
+alert:
+  # Where the start and the end of each regression are posted, as JSON that Slack accepts.
+  # In a fleet the learner posts. The URL is a secret, and is never logged.
+  webhook: ""
+
 # TLS towards clients; SIGHUP reloads the files. TLS towards the server is the
 # sslmode of upstream.
 tls:

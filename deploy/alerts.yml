@@ -52,6 +52,25 @@ groups:
         annotations:
           summary: The learner is over five minutes behind its relays.
 
+  - name: pgfeedback-regressions
+    rules:
+      - alert: PgfeedbackPlanRegression
+        expr: pgfeedback_regressions{state="open"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A query has a new plan and is clearly slower; pgfeedback report has the cause and the way back.
+      - alert: PgfeedbackRegressionStillSteered
+        expr: pgfeedback_regressions{state="steered"} > 0
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: A query has been fast for a day only because the proxy steers it.
+      - alert: PgfeedbackAlertsLost
+        expr: increase(pgfeedback_alerts_total{outcome="lost"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The webhook did not take an alert; the log has the reason.
+
   - name: pgfeedback-findings
     rules:
       - alert: PgfeedbackNewFindings

@@ -29,7 +29,7 @@ var flagGroups = []flagGroup{
 	{"Findings, verification and replay", []string{"advisor", "sandbox"}},
 	{"Writing statistics", []string{"teach"}},
 	{"A fleet", []string{"role", "nats", "fleet"}},
-	{"The log", []string{"log"}},
+	{"The log and alerts", []string{"log", "alert"}},
 	{"Others", []string{""}},
 }
 

@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/server/alert"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -16,11 +17,32 @@ type Status struct {
 	observe.Status
 	Findings advisor.Counts   `json:"findings"`
 	Accuracy advisor.Accuracy `json:"accuracy"`
+	// Regressions counts those that have not ended, and Alerts what was meant for the webhook.
+	Regressions RegressionCounts `json:"regressions"`
+	Alerts      alert.Counts     `json:"alerts"`
+}
+
+// RegressionCounts are the regressions in each state.
+type RegressionCounts struct {
+	Open    int `json:"open"`
+	Steered int `json:"steered"`
+}
+
+func (s server) status() Status {
+	status := Status{Status: s.Observer.Status(), Findings: s.Advisor.Counts(), Accuracy: s.Advisor.Trend().Accuracy, Alerts: s.Alerts.Counts()}
+	for _, r := range s.Advisor.Regressions() {
+		if r.State == advisor.RegressionSteered {
+			status.Regressions.Steered++
+		} else {
+			status.Regressions.Open++
+		}
+	}
+	return status
 }
 
 func (s server) statusRoutes(r router) {
 	r.handle(http.MethodGet, "/status", func(w http.ResponseWriter, _ *http.Request) error {
-		return WriteJSON(w, Status{Status: s.Observer.Status(), Findings: s.Advisor.Counts(), Accuracy: s.Advisor.Trend().Accuracy})
+		return WriteJSON(w, s.status())
 	})
 	r.handle(http.MethodPost, "/wait", func(w http.ResponseWriter, request *http.Request) error {
 		if err := s.Settle(request.Context()); err != nil {

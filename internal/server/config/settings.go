@@ -19,6 +19,7 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/learn/teach"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
+	"github.com/pgfeedback/pgfeedback/internal/server/alert"
 	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/proxy"
 	"github.com/pgfeedback/pgfeedback/synopsis/kinds"
@@ -53,7 +54,9 @@ type Settings struct {
 	DrainTimeout  time.Duration
 	LogLevel      string
 	LogFormat     string
-	Steer         SteerMode
+	// AlertWebhook is a secret.
+	AlertWebhook string
+	Steer        SteerMode
 
 	Proxy   proxy.Options
 	Capture capture.Options
@@ -93,6 +96,7 @@ func (s *Settings) Flags(flags *pflag.FlagSet) {
 	flags.Var(duration(&s.DrainTimeout, 0, 24*time.Hour), "drain-timeout", "how long SIGTERM lets open transactions finish")
 	flags.Var(Choice(&s.LogLevel, "debug", "info", "warn", "error"), "log-level", "least severe level that is logged")
 	flags.Var(Choice(&s.LogFormat, "text", "json"), "log-format", "form of the log")
+	flags.Var(checked(&s.AlertWebhook, "URL", alert.CheckWebhook), "alert-webhook", "where the start and the end of each regression are posted, as JSON that Slack accepts")
 	s.fleetFlags(flags)
 	s.relayFlags(flags)
 	s.learnerFlags(flags)

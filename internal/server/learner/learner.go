@@ -9,6 +9,7 @@ import (
 	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/learn/store"
 	"github.com/pgfeedback/pgfeedback/internal/learn/teach"
+	"github.com/pgfeedback/pgfeedback/internal/server/alert"
 	"github.com/pgfeedback/pgfeedback/internal/server/config"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
@@ -22,6 +23,7 @@ type Learner struct {
 	Observer *observe.Observer
 	Advisor  *advisor.Advisor
 	Teacher  *teach.Teacher
+	Alerts   *alert.Sender
 
 	releaseMemory func()
 }
@@ -44,6 +46,8 @@ func Open(ctx context.Context, settings *config.Settings) (*Learner, error) {
 		l.Teacher.Close()
 		return nil, errors.Join(err, observer.Close())
 	}
+	l.Alerts = alert.NewSender(settings.AlertWebhook, settings.Observe.Logger)
+	l.Advisor.FollowRegressions(l.Alerts.Regression)
 	l.releaseMemory = limitMemory()
 	return l, nil
 }
@@ -66,6 +70,7 @@ func (l *Learner) Forget(selection observe.Selection) (int, error) {
 // Close saves and releases everything.
 func (l *Learner) Close() error {
 	defer l.releaseMemory()
+	defer l.Alerts.Close()
 	l.Teacher.Close()
 	return errors.Join(l.Advisor.Close(), l.Observer.Close())
 }

@@ -12,6 +12,11 @@ func findingSamples(out samples, status *api.Status) {
 	} {
 		out.gauge("findings", "Normalized queries that the planner misestimates, or did.", float64(count), "state", string(state))
 	}
+	const regressionsHelp, alertsHelp = "Queries whose plan has changed for the worse.", "Alerts that were meant for the webhook."
+	out.gauge("regressions", regressionsHelp, float64(status.Regressions.Open), "state", string(advisor.RegressionOpen))
+	out.gauge("regressions", regressionsHelp, float64(status.Regressions.Steered), "state", string(advisor.RegressionSteered))
+	out.counter("alerts", alertsHelp, float64(status.Alerts.Delivered), "outcome", "delivered")
+	out.counter("alerts", alertsHelp, float64(status.Alerts.Lost), "outcome", "lost")
 	if status.Accuracy.Executions == 0 {
 		return
 	}

@@ -35,6 +35,8 @@ func OpenTemporary(ctx context.Context, settings config.Settings) (*api.Client, 
 
 // openPrivate runs a learner in this process, behind an address and a token that nobody else knows.
 func openPrivate(ctx context.Context, settings *config.Settings) (*api.Client, func() error, error) {
+	// The settings may be a server's, and only that alerts.
+	settings.AlertWebhook = ""
 	l, err := learner.Open(ctx, settings)
 	if err != nil {
 		return nil, nil, err
