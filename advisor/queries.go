@@ -33,6 +33,8 @@ type Query struct {
 	Recent *Period `json:"recent,omitempty"`
 	// Shift is set while new statistics have its estimate far from the counts.
 	Shift *EstimateShift `json:"estimate_shift,omitempty"`
+	// Runs have different values. Only the Report of a Replay has them.
+	Runs []Run `json:"runs,omitempty"`
 
 	Status QueryStatus `json:"status"`
 	// State is that of its finding, if it has one.

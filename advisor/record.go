@@ -71,7 +71,8 @@ type record struct {
 	// checked is when the Verdict was last compared with the catalog.
 	checked time.Time
 	// blamed is the blamed node of the worst case, as a query of its own.
-	blamed *observe.Observation
+	blamed   *observe.Observation
+	replayed lastReplay
 	// timeline is stored apart.
 	timeline *timeline
 	place    *list.Element
@@ -122,7 +123,7 @@ func (r *record) keepWellEstimated(o *observe.Observation) {
 // size is roughly the record's memory.
 func (r *record) size() int {
 	const overhead = 400
-	size := 2*overhead + len(r.Query) + r.Shown.size() + r.timeline.size()
+	size := 2*overhead + len(r.Query) + r.Shown.size() + r.timeline.size() + r.replayed.size()
 	for _, o := range slices.Concat(r.WellEstimated, r.samples()) {
 		size += overhead + valueBytes(o)
 	}

@@ -92,6 +92,8 @@ type QueryDetail struct {
 	// Slowdowns and Regressions are the latest few, oldest first.
 	Slowdowns   []Slowdown       `json:"slowdowns"`
 	Regressions []PlanRegression `json:"regressions"`
+	// Replayed is the slowest plan of its latest replay, with the time of each node; nil if it has had none since Open.
+	Replayed *PlanNode `json:"replayed,omitempty"`
 }
 
 // Period has the latency of the executions that began in some time. Percentiles are within 10%.

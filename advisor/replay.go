@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/diagnose"
@@ -75,9 +76,16 @@ func (r *record) countedAsItRuns() bool {
 	return r.Check.Clean && r.Life == "" && len(r.Tables) == 1 && r.Total.meanMS() < try.LeastSavedMS && !slices.ContainsFunc(r.samples(), uncounted)
 }
 
-// replayAll runs queries again, one at a time: each with its slowest values, and then those that
-// show nothing with further ones. It returns the plans that they ran, each with its execution.
+// replayAll returns the plans that the queries ran, each with its execution.
 func (rd *round) replayAll(ctx context.Context, request Request, records []*record, deadline time.Time) replays {
+	plans := rd.replayInPasses(ctx, request, records, deadline)
+	rd.measure(ctx, request, records, plans)
+	return plans
+}
+
+// replayInPasses runs queries again, one at a time: each with its slowest values, and then those
+// that show nothing with further ones.
+func (rd *round) replayInPasses(ctx context.Context, request Request, records []*record, deadline time.Time) replays {
 	plans := replays{}
 	// Further values only add findings, so they get the time that the first took, and a little.
 	start := time.Now()
@@ -193,7 +201,7 @@ func (rd *round) run(ctx context.Context, o *observe.Observation) (*diagnose.Ass
 	assessment := rd.examiner.Assess(ctx, plannedAs(statement, o), p)
 	if assessment.Suspected || (assessment.Blamed == nil && !assessment.Complete) {
 		rd.examiner.CountNodes(ctx, assessment, timeout/stoppedTimeoutDivisor)
-		if !assessment.Complete {
+		if !assessment.Complete && strings.Contains(assessment.Reason, "--replay") {
 			assessment.Reason = "a LIMIT stopped a node that may have far more rows than planned, and it could not be counted"
 		}
 	}

@@ -71,10 +71,18 @@ func (l *ledger) addQueries(report *Report, request Request) {
 		report.Checked.NotCheckedMS += l.droppedMS
 	}
 	slices.SortFunc(ran, costliestFirst)
-	report.Queries = make([]Query, min(len(ran), maxQueries))
-	for i := range report.Queries {
-		report.Queries[i] = ran[i].query()
-		report.Queries[i].Recent = cmp.Or(within[ran[i]], report.Queries[i].Recent)
+	report.Queries = []Query{}
+	for i, r := range ran {
+		// A baseline needs every query that was replayed, however cheap.
+		if i >= maxQueries && (!request.Replay || len(r.replayed.runs) == 0) {
+			continue
+		}
+		q := r.query()
+		q.Recent = cmp.Or(within[r], q.Recent)
+		if request.Replay {
+			q.Runs = slices.Clone(r.replayed.runs)
+		}
+		report.Queries = append(report.Queries, q)
 	}
 }
 

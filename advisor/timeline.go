@@ -163,6 +163,9 @@ func (a *Advisor) QueryDetail(id string) (QueryDetail, error) {
 		Query: r.query(), History: []Period{}, Plans: []QueryPlan{},
 		Slowdowns: append([]Slowdown{}, t.Slowdowns...), Regressions: t.regressions(),
 	}
+	if slowest := r.replayed.slowest; slowest != nil {
+		detail.Replayed = slowest.clone()
+	}
 	for _, summary := range t.Latency.Periods() {
 		detail.History = append(detail.History, *periodOf(summary))
 	}

@@ -134,7 +134,7 @@ func (o ExplainOptions) sql() string {
 		options = append(options, "VERBOSE", "SUMMARY")
 	}
 	if o.Analyze {
-		options = append(options, "ANALYZE")
+		options = append(options, "ANALYZE", "BUFFERS")
 	}
 	if o.Analyze && o.NoTiming {
 		options = append(options, "TIMING OFF")
