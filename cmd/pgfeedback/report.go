@@ -29,9 +29,9 @@ func newReportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "report",
 		Short: "Show what makes the slow and misestimated queries faster",
-		Long: `Lists the fixes by the time that they save, each with its query, the reason, the SQL
-and the gain. --id adds one query's plans and trials, and --details those of all. By
-itself it reads no table data.
+		Long: `Lists the regressions, and then the fixes by the time that they save, each with its
+query, the reason, the SQL and the gain. --id adds one query's history, plans and
+trials, and --details the plans and trials of all. By itself it reads no table data.
 
 --verify tries the fixes on temporary copies of the tables, or on samples of large
 ones, and plans the recorded queries again.
@@ -43,7 +43,8 @@ fixes. It puts load on the server. Ctrl-C cancels it.`,
   pgfeedback report --replay --id 3fa1
   pgfeedback report --database shop --format sql > fixes.sql
   pgfeedback report --since 24h --format html > report.html
-  pgfeedback report --wait --fail-on 100`,
+  pgfeedback report --wait --fail-on 100
+  pgfeedback report --wait --replay --baseline main.json --fail-on regression`,
 	}
 	from := sourceFlags(cmd)
 	reporter := reportFlags(cmd)
@@ -61,10 +62,13 @@ fixes. It puts load on the server. Ctrl-C cancels it.`,
 
 // reporter is the part of a command that asks for a report, prints it and applies --fail-on.
 type reporter struct {
-	request advisor.Request
-	format  *string
-	details bool
-	failOn  gate
+	request  advisor.Request
+	format   *string
+	details  bool
+	failOn   gate
+	baseline string
+	// comparison is with the baseline, once there is a report.
+	comparison *advisor.Comparison
 	// withoutUpstream says that the database is known to be out of reach.
 	withoutUpstream bool
 }
@@ -79,12 +83,13 @@ func reportFlags(cmd *cobra.Command) *reporter {
 	flags.StringVar(&request.Selection.Table, "table", "", "only queries on this `TABLE`")
 	flags.StringVar(&request.ID, "id", "", "all about the query with this `ID`, or its first four or more digits")
 	flags.BoolVar(&r.details, "details", false, "in text and Markdown, add every fix, the plans, the trials and the traffic")
-	flags.Var((*momentValue)(&request.Since), "since", "only what was misestimated since then: 24h, 7d, 2026-01-31 or an RFC 3339 time")
-	flags.Var((*momentValue)(&request.Until), "until", "only what was misestimated until then")
+	flags.Var((*momentValue)(&request.Since), "since", "only the calls, regressions and misestimates since then: 24h, 7d, 2026-01-31 or an RFC 3339 time")
+	flags.Var((*momentValue)(&request.Until), "until", "only those until then")
 	flags.Var((*statesValue)(&request.States), "state", "open, returned, resolved, muted, ended or all, with commas (default open,returned)")
 	flags.Var(config.Number(&request.Limit, 0, 1e9), "limit", "most findings, 0 for all (default 20 in text, otherwise all)")
 	flags.BoolVar(&request.Values, "values", false, "show the values of each finding's worst execution")
-	flags.Var(&r.failOn, "fail-on", "exit 3 on a misestimate that is: any, returned, verified, of a cause, or of at least a q-error; or on any query whose fix is: faster. With commas. Exit 1 if nothing could be checked")
+	flags.Var(&r.failOn, "fail-on", "exit 3 on a misestimate that is: any, returned, verified, of a cause, or of at least a q-error; or on any query whose fix is: faster; or on a plan that changed for the worse: regression. With commas. Exit 1 if nothing could be checked")
+	flags.StringVar(&r.baseline, "baseline", "", "compare each query's buffers and plan with this `FILE`, an earlier --replay --format json; needs --replay")
 	flags.Lookup("fail-on").NoOptDefVal = gateAny
 	return r
 }
@@ -110,6 +115,10 @@ func (r *reporter) run(cmd *cobra.Command, client *api.Client) error {
 	if r.request.ID != "" && len(r.request.States) == 0 && *r.format != "json" {
 		r.request.States = advisor.States()
 	}
+	baseline, err := r.loadBaseline(cmd)
+	if err != nil {
+		return err
+	}
 	request := r.request
 	if *r.format == "text" && !cmd.Flags().Changed("limit") {
 		request.Limit = textLimit
@@ -122,6 +131,9 @@ func (r *reporter) run(cmd *cobra.Command, client *api.Client) error {
 	if err != nil {
 		return err
 	}
+	if baseline != nil {
+		r.comparison = advisor.Compare(baseline, report)
+	}
 	if err := r.print(cmd, client, report); err != nil {
 		return err
 	}
@@ -130,9 +142,16 @@ func (r *reporter) run(cmd *cobra.Command, client *api.Client) error {
 
 func (r *reporter) print(cmd *cobra.Command, client *api.Client, report *advisor.Report) error {
 	out := cmd.OutOrStdout()
+	var detail *advisor.QueryDetail
+	if r.request.ID != "" && len(report.Queries) > 0 {
+		var err error
+		if detail, err = client.QueryDetail(cmd.Context(), report.Queries[0].ID); err != nil {
+			return err
+		}
+	}
 	switch *r.format {
 	case "json":
-		return api.NewEncoder(out).Encode(report)
+		return api.NewEncoder(out).Encode(newPrintedReport(*report, detail, r.comparison))
 	case "html":
 		// The server draws it, from its models and the verifications that it has just kept.
 		page, err := client.Open(cmd.Context(), http.MethodGet, web.DocumentPath, api.ReportQuery(r.request), nil)
@@ -148,6 +167,7 @@ func (r *reporter) print(cmd *cobra.Command, client *api.Client, report *advisor
 		return err
 	}
 	opts := render.Options{Details: r.details, OneQuery: r.request.ID != "", Headline: phrase.Sentence(unmatched)}
+	opts.Detail, opts.Baseline = detail, r.comparison
 	var text string
 	switch {
 	case *r.format == "markdown":
@@ -162,6 +182,24 @@ func (r *reporter) print(cmd *cobra.Command, client *api.Client, report *advisor
 	}
 	_, err = io.WriteString(out, text)
 	return err
+}
+
+// printedReport is the JSON of a report, with what --id and --baseline add.
+type printedReport struct {
+	advisor.Report
+	Detail   *advisor.QueryDetail `json:"detail,omitempty"`
+	Baseline *advisor.Comparison  `json:"baseline,omitempty"`
+}
+
+func newPrintedReport(report advisor.Report, detail *advisor.QueryDetail, comparison *advisor.Comparison) printedReport {
+	if comparison != nil {
+		found := make([]advisor.PlanRegression, len(comparison.Worse))
+		for i, worse := range comparison.Worse {
+			found[i] = worse.Regression(report.Time)
+		}
+		report.Regressions = append(found, report.Regressions...)
+	}
+	return printedReport{report, detail, comparison}
 }
 
 // replayHint tells what --replay would add; it is empty if that is nothing.

@@ -18,9 +18,10 @@ import (
 type gate []string
 
 const (
-	gateAny      = "any"
-	gateVerified = "verified"
-	gateFaster   = "faster"
+	gateAny        = "any"
+	gateVerified   = "verified"
+	gateFaster     = "faster"
+	gateRegression = "regression"
 )
 
 func (*gate) Type() string { return "WHAT" }
@@ -34,7 +35,7 @@ func (g *gate) Set(text string) error {
 }
 
 func parseGate(text string) (gate, error) {
-	names := []string{gateAny, string(advisor.StateOpen), string(advisor.StateReturned), gateVerified, gateFaster}
+	names := []string{gateAny, string(advisor.StateOpen), string(advisor.StateReturned), gateVerified, gateFaster, gateRegression}
 	conditions := strings.Split(text, ",")
 	for _, condition := range conditions {
 		qError, err := strconv.ParseFloat(condition, 64)
@@ -49,7 +50,7 @@ func parseGate(text string) (gate, error) {
 // isBare reports that the flag may have stood alone. A value after a space is then among the arguments.
 func (g *gate) isBare() bool { return g.String() == gateAny }
 
-// catches names what meets a condition; it is empty if nothing does. Only "faster" looks beyond the misestimates.
+// catches names what meets a condition; it is empty if nothing does. Only "faster" and "regression" look beyond the misestimates.
 func (g *gate) catches(report *advisor.Report) string {
 	var findings, slow int
 	for _, f := range report.Findings {
@@ -63,6 +64,9 @@ func (g *gate) catches(report *advisor.Report) string {
 		}
 	}
 	var caught []string
+	if ongoing := len(phrase.Ongoing(report.Regressions)); ongoing > 0 && slices.Contains(*g, gateRegression) {
+		caught = append(caught, phrase.Count(ongoing, "regression"))
+	}
 	if findings > 0 {
 		caught = append(caught, phrase.Count(findings, "finding"))
 	}
@@ -122,6 +126,11 @@ func (g *gate) check(ctx context.Context, client *api.Client, r *reporter) error
 	}
 	if caught := g.catches(report); caught != "" {
 		return exitError{exitFindings, fmt.Errorf("--fail-on %s caught %s", g, caught)}
+	}
+	if r.comparison != nil && slices.Contains(*g, gateRegression) {
+		if err := judgeComparison(r.comparison); err != nil || len(*g) == 1 {
+			return err
+		}
 	}
 	if condition, flag := g.untried(report, r); condition != "" {
 		return fmt.Errorf("--fail-on does not pass, as %q could not be checked for every query: add %s", condition, flag)

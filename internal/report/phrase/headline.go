@@ -20,7 +20,9 @@ func NoTraffic(r *advisor.Report) bool {
 }
 
 // Title says what was found. It never calls fine what was not checked.
-func Title(r *advisor.Report) string {
+func Title(r *advisor.Report) string { return Join(regressed(r), found(r)) }
+
+func found(r *advisor.Report) string {
 	switch slow := len(r.Slow); {
 	case slow == 0:
 		return misestimates(r)

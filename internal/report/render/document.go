@@ -30,6 +30,10 @@ type Options struct {
 	Details bool
 	// OneQuery says that the report is of one query, which gets its details and nothing else.
 	OneQuery bool
+	// Detail adds that query's history.
+	Detail *advisor.QueryDetail
+	// Baseline comes first, and without Details nothing follows it.
+	Baseline *advisor.Comparison
 	// Top replaces TopFixes.
 	Top int
 	// Headline replaces the report's own, and Hint stands near its end.
@@ -51,6 +55,8 @@ type layout interface {
 	code(label string, lines []string)
 	plan(title string, root *advisor.PlanNode)
 	table(title string, rows [][2]string)
+	// grid is figures under the headings of its first row.
+	grid(rows [][]string)
 }
 
 // document is a report being written.
@@ -68,19 +74,29 @@ type document struct {
 func write(out layout, r *advisor.Report, opts Options) {
 	opts.Details = opts.Details || opts.OneQuery
 	d := &document{layout: out, Options: opts, Outline: NewOutline(r), report: r, shown: map[string]bool{}, databases: countDatabases(r)}
+	if d.Baseline != nil {
+		d.paragraph(phrase.Compared(d.Baseline))
+		d.comparison(d.Baseline)
+		if !d.Details {
+			d.problems()
+			return
+		}
+		d.section("The report")
+	}
 	if !d.OneQuery {
 		d.paragraph(cmp.Or(d.Headline, phrase.Headline(r)))
 	}
 	if phrase.NoTraffic(r) && len(r.Status.Problems) == 0 {
 		d.paragraph(NextStep)
 	}
-	for _, problem := range r.Status.Problems {
-		d.problem(phrase.Sentence(problem.Message), statementLines(problem.SQL))
-	}
+	d.problems()
+	d.regressions()
 	d.ranking()
 	d.unadvised()
 	d.costliest()
 	switch {
+	case d.Detail != nil:
+		d.history(d.Detail)
 	case d.OneQuery:
 	case d.Details:
 		d.traffic()
@@ -90,6 +106,12 @@ func write(out layout, r *advisor.Report, opts Options) {
 	d.paragraph(phrase.Join(d.Hint, phrase.NeedLogin(r.Checked)))
 	if !d.OneQuery {
 		d.paragraph(phrase.Saving(r))
+	}
+}
+
+func (d *document) problems() {
+	for _, problem := range d.report.Status.Problems {
+		d.problem(phrase.Sentence(problem.Message), statementLines(problem.SQL))
 	}
 }
 
@@ -160,6 +182,7 @@ func (d *document) costliest() {
 		listed++
 		d.item("-", d.costTitle(q))
 		d.statement(q.Query)
+		d.field("Recent", phrase.Recent(q.Recent))
 		d.field("Status", phrase.Account(q))
 	}
 }

@@ -90,3 +90,5 @@ func (m *markdown) table(title string, rows [][2]string) {
 	}
 	m.WriteString("\n")
 }
+
+func (m *markdown) grid(rows [][]string) { m.fenced("text", strings.Join(gridLines(rows), "\n")) }

@@ -13,7 +13,8 @@ import (
 
 // planLine is a line of a plan's table: a piece of the tree, and a node's figures if it shows one.
 type planLine struct {
-	blamed       bool
+	// mark is empty, or one character.
+	mark         string
 	branch, text string
 	figures      planFigures
 	// wraps says that the text goes on over several lines, if need be.
@@ -24,8 +25,8 @@ type planFigures [4]string
 
 var planHeadings = planFigures{"planner", "actual", "loops", "time"}
 
-// planTable draws a plan within width columns, with > before the node that is blamed. Of a
-// plan with more than most nodes it keeps that one, the slowest, and the way to them.
+// planTable draws a plan within width columns, with > before the node that is blamed and * before
+// those that changed. Of a plan with more than most nodes it keeps those, the slowest, and the way to them.
 func planTable(title string, root *advisor.PlanNode, width, most int) string {
 	if root == nil {
 		return ""
@@ -61,10 +62,7 @@ func planTable(title string, root *advisor.PlanNode, width, most int) string {
 	drawing.fitBranches(room / 2)
 	rows := []string{row(title, planHeadings)}
 	for _, line := range drawing.lines {
-		mark := "  "
-		if line.blamed {
-			mark = "> "
-		}
+		mark := cmp.Or(line.mark, " ") + " "
 		if line.wraps {
 			rows = append(rows, wrapCondition(mark+line.branch, line.text, width)...)
 		} else {
@@ -135,8 +133,8 @@ func (d *planDrawing) add(node *advisor.PlanNode, branch, trunk string) {
 	if node.Loops > 1 {
 		figures[2] = phrase.Whole(node.Loops)
 	}
-	d.lines = append(d.lines, planLine{blamed: node.Blamed, branch: branch, text: node.Label, figures: figures})
-	if node.Blamed {
+	d.lines = append(d.lines, planLine{mark: markOf(node), branch: branch, text: node.Label, figures: figures})
+	if markOf(node) != "" {
 		d.addDetails(node, trunk)
 	}
 	var children []*advisor.PlanNode
@@ -158,6 +156,16 @@ func (d *planDrawing) add(node *advisor.PlanNode, branch, trunk string) {
 	if hidden > 0 {
 		d.lines = append(d.lines, planLine{branch: trunk + "└ ", text: "(" + phrase.Count(hidden, "more node") + ")"})
 	}
+}
+
+func markOf(node *advisor.PlanNode) string {
+	switch {
+	case node.Blamed:
+		return ">"
+	case node.Changed:
+		return "*"
+	}
+	return ""
 }
 
 func (d *planDrawing) addDetails(node *advisor.PlanNode, trunk string) {
@@ -192,7 +200,9 @@ func nodesToShow(root *advisor.PlanNode, most int) map[*advisor.PlanNode]bool {
 			nodes = append(nodes, child)
 		}
 	}
-	slices.SortStableFunc(nodes, func(a, b *advisor.PlanNode) int { return cmp.Compare(phrase.OwnMS(b), phrase.OwnMS(a)) })
+	slices.SortStableFunc(nodes, func(a, b *advisor.PlanNode) int {
+		return cmp.Or(cmp.Compare(markOf(b), markOf(a)), cmp.Compare(phrase.OwnMS(b), phrase.OwnMS(a)))
+	})
 	shown := map[*advisor.PlanNode]bool{root: true}
 	for node := phrase.BlamedNode(root); node != nil; node = parents[node] {
 		shown[node] = true

@@ -15,6 +15,7 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/report/reporttest"
 	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
 	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/observe"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -24,8 +25,11 @@ func TestMain(m *testing.M) { pgtest.Main(m) }
 
 func TestGoldenReports(t *testing.T) {
 	report := reporttest.Sample("places")
+	oneQuery := &advisor.Report{Regressions: report.Regressions, Status: observe.Status{Coverage: report.Status.Coverage}}
 	for name, got := range map[string]string{
-		"report.txt": Text(report, 80, Options{}), "details.txt": Text(report, 80, Options{Details: true}),
+		"query.txt":   Text(oneQuery, 80, Options{OneQuery: true, Detail: reporttest.Detail(report)}),
+		"baseline.md": Markdown(report, Options{Baseline: reporttest.Comparison(report)}),
+		"report.txt":  Text(report, 80, Options{}), "details.txt": Text(report, 80, Options{Details: true}),
 		"report.md": Markdown(report, Options{}), "report.sql": SQL(report),
 	} {
 		path := filepath.Join("testdata", name)
@@ -49,6 +53,9 @@ func TestUsersTextStaysText(t *testing.T) {
 		name, width := hostileName.Draw(t, "name"), rapid.IntRange(60, 110).Draw(t, "width")
 		report := reporttest.Sample(name)
 		opts := Options{Details: rapid.Bool().Draw(t, "details")}
+		if opts.Details {
+			opts.Baseline, opts.Detail = reporttest.Comparison(report), reporttest.Detail(report)
+		}
 		text, markdown, script := Text(report, width, opts), Markdown(report, opts), SQL(report)
 		if all := text + markdown + script; safetext.Lines(all) != all {
 			t.Fatalf("an invisible character got through: %q", all)

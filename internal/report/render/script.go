@@ -28,6 +28,10 @@ func SQL(r *advisor.Report) string {
 	for _, problem := range r.Status.Problems {
 		s.comment("Warning: " + phrase.Sentence(problem.Message))
 	}
+	for _, regression := range phrase.Ongoing(r.Regressions) {
+		id := phrase.ShortID(regression.ID)
+		s.comment(fmt.Sprintf("Regression: query %s, %s. report --id %s has the way back.", id, phrase.Slower(regression), id))
+	}
 	outline := NewOutline(r)
 	var databases []string
 	for _, a := range outline.Useful {

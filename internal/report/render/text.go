@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/report/safetext"
 )
 
 const (
@@ -56,7 +57,7 @@ func (t *terminal) item(marker, title string) {
 
 func (t *terminal) part(title string) { t.item(" ", title) }
 
-func margin(label string) string { return fmt.Sprintf("%s%-9s", itemIndent, label) }
+func margin(label string) string { return fmt.Sprintf("%s%-8s ", itemIndent, label) }
 
 func (t *terminal) field(label, text string) { t.hanging(margin(label), text) }
 
@@ -80,4 +81,29 @@ func (t *terminal) table(title string, rows [][2]string) {
 	for _, row := range rows {
 		t.hanging(fmt.Sprintf("%11s  ", row[0]), row[1])
 	}
+}
+
+func (t *terminal) grid(rows [][]string) {
+	t.gap()
+	for _, line := range gridLines(rows) {
+		t.WriteString(itemIndent + line + "\n")
+	}
+}
+
+// gridLines aligns the first column to the left, and the others to the right.
+func gridLines(rows [][]string) (lines []string) {
+	widths := make([]int, len(rows[0]))
+	for _, row := range rows {
+		for i, cell := range row {
+			widths[i] = max(widths[i], len(cell))
+		}
+	}
+	for _, row := range rows {
+		line := fmt.Sprintf("%-*s", widths[0], row[0])
+		for i, cell := range row[1:] {
+			line += fmt.Sprintf("  %*s", widths[i+1], cell)
+		}
+		lines = append(lines, safetext.Line(strings.TrimRight(line, " ")))
+	}
+	return lines
 }

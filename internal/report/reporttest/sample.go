@@ -33,6 +33,9 @@ func Sample(name string) *advisor.Report {
 		{ID: "f600000000000000", Database: name, Query: "SELECT sum(total) FROM " + table, Calls: 3, TotalMS: 3000, MaxMS: 1100, Status: advisor.StatusNotChecked, Reason: "the observer may not read " + name},
 		{ID: "1700000000000000", Database: name, Query: "SELECT * FROM a WHERE id = $1", Calls: 4000, TotalMS: 600, MaxMS: 2, Status: advisor.StatusOK, Reason: "every node of its plan was counted", Spent: "most of it goes to reading " + name},
 	}
+	r.Regressions = regressions(name, table, r.Time)
+	r.Queries[1].Recent = &advisor.Period{Start: r.Time.Add(-5 * time.Minute), End: r.Time, Calls: 3, P50MS: 950, P95MS: 1100}
+	r.Queries[2].Shift = &advisor.EstimateShift{Warning: "The new statistics of " + name + " expect 900 rows where 1 was counted."}
 	return r
 }
 

@@ -79,6 +79,7 @@ var templates = sync.OnceValue(func() *template.Template {
 		"verification": phrase.Verification, "gain": phrase.Gain, "change": phrase.Change, "faster": phrase.Faster, "projection": phrase.Projection,
 		"method": phrase.Method, "rejected": phrase.Rejected, "indexes": phrase.Indexes, "withheld": phrase.Withheld,
 		"saving": phrase.Saving, "samePlan": phrase.SamePlan, "firstSentence": phrase.FirstSentence, "account": phrase.Account,
+		"regressionSpan": phrase.RegressionSpan, "wayBack": phrase.WayBack, "recent": phrase.Recent,
 		"settingsIntro": func() string { return phrase.SettingsIntro },
 		"rewriteIntro":  func() string { return phrase.RewriteIntro },
 	}).ParseFS(templateFiles, "templates/*.html"))

@@ -17,6 +17,8 @@ type subjectBody struct {
 	frame
 	render.Subject
 	Plans plans
+	// Timeline is empty in the one-file report.
+	Timeline timeline
 	// MayShowValues offers a link to the recorded values.
 	MayShowValues bool
 	// Ranked says that its fix stands in the ranking on the same page.
@@ -38,7 +40,8 @@ type subjectView struct {
 type queryView struct {
 	frame
 	advisor.Query
-	Report *advisor.Report
+	Report   *advisor.Report
+	Timeline timeline
 }
 
 func (s site) finding(w http.ResponseWriter, r *http.Request) error {
@@ -49,11 +52,16 @@ func (s site) finding(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	subjects := render.Subjects(report)
-	if len(subjects) == 0 && len(report.Queries) == 0 {
+	if len(report.Queries) == 0 {
 		return fmt.Errorf("%w: %s", advisor.ErrNoFinding, request.ID)
 	}
+	detail, err := s.Advisor.QueryDetail(report.Queries[0].ID)
+	if err != nil {
+		return err
+	}
 	if len(subjects) == 0 {
-		return show(w, http.StatusOK, "query", queryView{s.frame("Query", "queries"), report.Queries[0], report})
+		around := s.frame("Query "+phrase.ShortID(detail.ID), "queries")
+		return show(w, http.StatusOK, "query", queryView{around, report.Queries[0], report, newTimeline(&detail, false)})
 	}
 	// A query whose finding is resolved may yet be slow.
 	subject := subjects[max(slices.IndexFunc(subjects, render.Subject.Active), 0)]
@@ -65,6 +73,7 @@ func (s site) finding(w http.ResponseWriter, r *http.Request) error {
 	}
 	title := strings.TrimSuffix(phrase.Sentence(phrase.Cause(subject.Cause)), ".")
 	view := subjectView{subjectBody: newSubjectBody(s.frame(title, "overview"), subject), Report: report, Columns: columns[:min(len(columns), pageSize)]}
+	view.Timeline = newTimeline(&detail, subject.Timed())
 	view.MayShowValues = !request.Values && !hidden
 	return show(w, http.StatusOK, "finding", view)
 }

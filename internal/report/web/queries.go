@@ -23,6 +23,7 @@ type queryRow struct {
 	MeanMS     float64
 	RecordedMS float64
 	Bar        bar
+	Regressed  bool
 }
 
 func (f frame) queryTable(report *advisor.Report, queries []advisor.Query) queryTable {
@@ -30,10 +31,14 @@ func (f frame) queryTable(report *advisor.Report, queries []advisor.Query) query
 	for _, subject := range render.Subjects(report) {
 		included[subject.ID] = true
 	}
+	regressed := map[string]bool{}
+	for _, r := range phrase.Ongoing(report.Regressions) {
+		regressed[r.ID] = true
+	}
 	table := queryTable{MayRun: f.MayRun}
 	for _, q := range queries {
 		q.Status = phrase.StatusOf(q)
-		row := queryRow{Query: q, MeanMS: q.TotalMS / float64(max(q.Calls, 1)), RecordedMS: report.Checked.TotalMS}
+		row := queryRow{Query: q, MeanMS: q.TotalMS / float64(max(q.Calls, 1)), RecordedMS: report.Checked.TotalMS, Regressed: regressed[q.ID]}
 		row.Bar = newBar(string(q.Status), q.TotalMS, queries[0].TotalMS)
 		if included[q.ID] || !f.OneFile {
 			row.Link = f.FindingLink(q.ID)

@@ -26,6 +26,7 @@ func Register(mux *http.ServeMux, l *learner.Learner) {
 		"GET /{$}":                 s.overview,
 		"GET /findings/{id}":       s.finding,
 		"POST /findings/{id}/mute": s.mute,
+		"GET /queries/{id}":        s.finding,
 		"GET /queries":             s.queries,
 		"GET /columns":             s.columns,
 		"GET /column":              s.column,

@@ -46,6 +46,25 @@ func TestTheDocumentShowsPlansFixesAndTheirWarnings(t *testing.T) {
 	}
 }
 
+func TestAQuerysPageMarksItsPlanChanges(t *testing.T) {
+	report := reporttest.Sample("<img src=x>")
+	detail := reporttest.Detail(report)
+	reply := httptest.NewRecorder()
+	if err := show(reply, http.StatusOK, "query", queryView{frame{MayRun: true}, detail.Query, report, newTimeline(detail, false)}); err != nil {
+		t.Fatal(err)
+	}
+	page, overview := reply.Body.String(), documentOf(t, report)
+	for _, want := range []string{"0.3 ms → 143 ms", "plan change", "Slower with the same plan", "node changed", "plans halves", "Its latest replay", `data-run="replay"`} {
+		if !strings.Contains(page, want) {
+			t.Errorf("no %q", want)
+		}
+	}
+	before, _, _ := strings.Cut(overview, "What to do")
+	if strings.Contains(page, "<img") || !strings.Contains(before, "CREATE INDEX CONCURRENTLY by_tenant") {
+		t.Error(page, before)
+	}
+}
+
 func TestAQueryWhoseFindingIsResolvedIsNowhereCalledMisestimated(t *testing.T) {
 	report := &advisor.Report{
 		Queries: []advisor.Query{{Status: advisor.StatusMisestimated, State: advisor.StateResolved, Calls: 1, TotalMS: 9}},

@@ -133,6 +133,13 @@ func (s server) reportRoutes(r router) {
 		}
 		return WriteJSON(w, finding)
 	})
+	r.handle(http.MethodGet, "/queries/{id}", func(w http.ResponseWriter, request *http.Request) error {
+		detail, err := s.Advisor.QueryDetail(request.PathValue("id"))
+		if err != nil {
+			return err
+		}
+		return WriteJSON(w, detail)
+	})
 	r.handle(http.MethodPost, "/findings/{id}/mute", func(w http.ResponseWriter, httpRequest *http.Request) error {
 		request, err := readJSON[muteRequest](w, httpRequest)
 		if err == nil {
@@ -222,6 +229,11 @@ func (c *Client) followReport(ctx context.Context, path string, request advisor.
 			request.Progress(line.Progress)
 		}
 	}
+}
+
+// QueryDetail returns a query with its history and its plans.
+func (c *Client) QueryDetail(ctx context.Context, id string) (*advisor.QueryDetail, error) {
+	return get[*advisor.QueryDetail](ctx, c, "/queries/"+url.PathEscape(id), nil)
 }
 
 // Mute takes a finding out of the default report, or puts it back.

@@ -1,8 +1,10 @@
--- pgfeedback report, 2026-01-31 12:00:00 UTC. The planner misestimates 4 of 40 queries, and
--- probably 1 more. Another 4 are slow for different reasons. Checked 85% of the 20 s of recorded
--- query time: 78% misestimated, 4% suspected, 3% estimated well, 15% not checked. Other findings: 1
--- resolved.
+-- pgfeedback report, 2026-01-31 12:00:00 UTC. The plan of 1 query has changed for the worse. The
+-- planner misestimates 4 of 40 queries, and probably 1 more. Another 4 are slow for different
+-- reasons. Checked 85% of the 20 s of recorded query time: 78% misestimated, 4% suspected, 3%
+-- estimated well, 15% not checked. Other findings: 1 resolved.
 -- Warning: The observer may not read places.
+-- Regression: query 6c000000, 0.3 ms → 143 ms a call, 477× slower. report --id 6c000000 has the way
+-- back.
 
 -- Run these in database places, as the owner of the tables and outside a transaction block. Each is
 -- safe to run twice.
