@@ -3,6 +3,7 @@ package advisor_test
 import (
 	"encoding/json"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
@@ -70,4 +71,18 @@ func FuzzCompare(f *testing.F) {
 			t.Errorf("it differs from itself: %+v", self)
 		}
 	})
+}
+
+func TestALookupThatIsNotWorthAReplayIsStillMeasured(t *testing.T) {
+	c := startTimed(t, entries)
+	c.ran("SELECT tenant FROM entries WHERE id = 7", 1, fast)
+	var steps []string
+	report := c.report(advisor.Request{Replay: true, Progress: func(step string) { steps = append(steps, step) }})
+	runs := report.Queries[0].Runs
+	if len(runs) != 1 || runs[0].Buffers == 0 || runs[0].Plan.Index != "entries_pkey" || strings.Contains(show(steps), "replaying query") {
+		t.Errorf("got %s after %v", show(runs), steps)
+	}
+	if later := c.report(advisor.Request{}).Queries[0].Runs; later != nil {
+		t.Errorf("a report without a replay has %s", show(later))
+	}
 }
