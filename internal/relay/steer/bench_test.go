@@ -3,6 +3,7 @@ package steer
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
 	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
+	"github.com/pgfeedback/pgfeedback/proxy"
 )
 
 type discard struct{}
@@ -55,17 +57,19 @@ func compareThroughput(b *testing.B, db *pgtest.Database, steerer *Steerer, data
 		captures[i] = capture.New(capture.DefaultOptions(), discard{})
 		go captures[i].Run(b.Context())
 	}
-	clients := [2]*client{
-		dial(b, db.URLVia(startProxy(b, db.URL(), captures[0]))),
-		dial(b, db.URLVia(startProxy(b, db.URL(), steerer.Observer(captures[1])))),
-	}
-	for _, c := range clients {
-		c.exchange(requests(&pgproto3.Parse{Name: "s", Query: lookUp}, &pgproto3.Sync{}), 1, "Z")
+	// Several sessions of each, in random order, since one backend may be luckier than another.
+	var sessions [2][8]*client
+	for i, observer := range []proxy.Observer{captures[0], steerer.Observer(captures[1])} {
+		url := db.URLVia(startProxy(b, db.URL(), observer))
+		for j := range sessions[i] {
+			sessions[i][j] = dial(b, url)
+			sessions[i][j].exchange(requests(&pgproto3.Parse{Name: "s", Query: lookUp}, &pgproto3.Sync{}), 1, "Z")
+		}
 	}
 	var times [2][]time.Duration
 	for b.Loop() {
-		for i, c := range clients {
-			start := time.Now()
+		for _, i := range rand.Perm(2) {
+			c, start := sessions[i][rand.IntN(len(sessions[i]))], time.Now()
 			c.exchange(data, 1, "Z")
 			times[i] = append(times[i], time.Since(start))
 		}
@@ -77,4 +81,17 @@ func compareThroughput(b *testing.B, db *pgtest.Database, steerer *Steerer, data
 	b.ReportMetric(median(times[0])/median(times[1]), "ratio")
 	b.ReportMetric(median(times[0]), "µs/plain")
 	b.ReportMetric(median(times[1])-median(times[0]), "µs/added")
+}
+
+// BenchmarkOtherQuery is the relay's own time for a query that is like 100 rules' up to its end.
+func BenchmarkOtherQuery(b *testing.B) {
+	var rules []Rule
+	for i := range 100 {
+		rules = append(rules, Rule{ID: fmt.Sprint(i), Role: "app", Query: fmt.Sprintf("%s AND column%d", lookUp, i), Settings: useIndex})
+	}
+	s := newSession(true, idle, rules...)
+	b.ReportAllocs()
+	for b.Loop() {
+		s.Requests(lookUps[0].requests, proxy.Backend{Settled: true, Synced: true})
+	}
 }

@@ -46,7 +46,7 @@ const sessionState = `SELECT (SELECT string_agg(name || setting, ' ' ORDER BY na
 var otherStatements = append(strings.Split(`BEGIN|BEGIN|BEGIN|COMMIT|COMMIT|ROLLBACK|ROLLBACK|SAVEPOINT a|ROLLBACK TO a|RELEASE a|SELECT 1/0||
 SET enable_tidscan = on|SET LOCAL jit = on|SET jit = off|SET LOCAL work_mem = '1MB'|RESET ALL|RESET ALL|DISCARD ALL|DEALLOCATE s1|DEALLOCATE ALL|
 DO $$BEGIN SET work_mem = '3MB'; END$$|SELECT set_config('work_mem', '2MB', true)|PREPARE s2(int) AS SELECT $1|
-ALTER TABLE t ALTER v TYPE bigint|ALTER TABLE t ALTER v TYPE int|LISTEN c|COPY copied TO STDOUT|VACUUM copied`, "|"), sessionState, sessionState, sessionState)
+ALTER TABLE t ALTER v TYPE bigint|ALTER TABLE t ALTER v TYPE int|LISTEN c|VACUUM copied`, "|"), sessionState, sessionState, sessionState)
 
 // turn is what a client writes before it waits for n replies of the kinds.
 type turn struct {
@@ -201,8 +201,8 @@ func spell(turns []turn) string {
 
 func TestSteeredConversationsGetTheSameReplies(t *testing.T) {
 	db := newDatabase(t, schema)
-	// Not in a pool, which would set it again for each client, with a Query of its own.
-	others := slices.Concat(otherStatements, []string{"SET DateStyle = 'ISO, DMY'"})
+	// Not in a pool: PgBouncer sets DateStyle with a Query of its own, and loses the replies that follow a COPY in a pipeline.
+	others := slices.Concat(otherStatements, []string{"SET DateStyle = 'ISO, DMY'", "COPY copied TO STDOUT"})
 	compare(t, db, db.Server.Addr(), others, func() {})
 }
 

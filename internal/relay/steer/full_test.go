@@ -77,6 +77,7 @@ func TestPlanAdviceSteers(t *testing.T) {
 	db := pgtest.NewDatabase(t, pgtest.Shared(t, 19), backwards)
 	r := startRelay(t, db, db.Server.Addr())
 	r.set(r.rule(firstOf, map[string]string{"pg_plan_advice.advice": "INDEX_ONLY_SCAN(b public.b_id_idx)\nNO_GATHER(b)"}))
+	db.Conn.Run("ALTER DATABASE " + db.Name + " SET session_preload_libraries = pg_plan_advice")
 	conn := connect(t, r.url)
 	conn.Run("BEGIN")
 	expect(t, "steered", first(t, conn, firstOf, 0), byIndex)

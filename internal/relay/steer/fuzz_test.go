@@ -104,45 +104,52 @@ func countOf(replies []byte, kind byte) (n int) {
 	return n
 }
 
-// Wherever a request fails and however the replies are cut, the client gets those of an
-// unedited batch. If one of ours fails, it gets no more than one error, and does not hang.
-func FuzzScript(f *testing.F) {
+func TestEachRequestOfAScriptMayFail(t *testing.T) {
 	for flags := range uint8(32) {
-		for n := range uint8(9) {
-			f.Add([]byte{0, 0}, flags, n, uint16(n))
-			f.Add([]byte{1, 1}, flags, n, uint16(60000))
+		for n := range uint8(12) {
+			checkScript(t, []byte{0, 0}, flags, n, uint16(n))
+			checkScript(t, []byte{1, 1}, flags, n, 60000)
 		}
 	}
-	f.Fuzz(func(t *testing.T, choices []byte, flags, n uint8, size uint16) {
-		var data []byte
-		for _, choice := range choices[:min(len(choices), 20)] {
-			data = append(data, modelRequests[int(choice)%len(modelRequests)]...)
+}
+
+func FuzzScript(f *testing.F) {
+	f.Add([]byte{5, 6, 8, 0, 2, 1}, uint8(1), uint8(4), uint16(100))
+	f.Add([]byte{1, 0}, uint8(2), uint8(2), uint16(3000))
+	f.Fuzz(checkScript)
+}
+
+// Wherever a request fails and however the replies are cut, the client gets those of an
+// unedited batch. If one of ours fails, it gets no more than one error, and does not hang.
+func checkScript(t *testing.T, choices []byte, flags, n uint8, size uint16) {
+	var data []byte
+	for _, choice := range choices[:min(len(choices), 20)] {
+		data = append(data, modelRequests[int(choice)%len(modelRequests)]...)
+	}
+	data = append(data, syncMessage...)
+	rule, status, ownFails := modelRule, "IT"[flags&1], flags&2 > 0
+	if flags&4 > 0 {
+		rule.Settings = map[string]string{"work_mem": "8MB"}
+	}
+	if flags&8 > 0 {
+		rule.Share = 0
+	}
+	s := newSession(flags&16 == 0, status, rule)
+	sent := s.Requests(slices.Clone(data), proxy.Backend{Settled: true, Synced: true})
+	isRehearsal := s.script != nil && !s.script.endsReady
+	replies, failed := answer(sent, status, int(n), ownFails)
+	got := s.hearInPieces(replies, 1+int(size))
+	want, _ := answer(data, status, int(n), ownFails)
+	switch {
+	case s.script != nil:
+		t.Fatalf("the script stopped at step %d of %d", s.script.at, len(s.script.steps))
+	case failed && ownFails && !isRehearsal:
+		if countOf(got, msgErrorResponse) > 1 || countOf(got, msgReadyForQuery) != countOf(want, msgReadyForQuery) {
+			t.Fatalf("got %.200q", got)
 		}
-		data = append(data, syncMessage...)
-		rule, status, ownFails := modelRule, "IT"[flags&1], flags&2 > 0
-		if flags&4 > 0 {
-			rule.Settings = map[string]string{"work_mem": "8MB"}
-		}
-		if flags&8 > 0 {
-			rule.Share = 0
-		}
-		s := newSession(flags&16 == 0, status, rule)
-		sent := s.Requests(slices.Clone(data), proxy.Backend{Settled: true, Synced: true})
-		isRehearsal := s.script != nil && !s.script.endsReady
-		replies, failed := answer(sent, status, int(n), ownFails)
-		got := s.hearInPieces(replies, 1+int(size))
-		want, _ := answer(data, status, int(n), ownFails)
-		switch {
-		case s.script != nil:
-			t.Fatalf("the script stopped at step %d of %d", s.script.at, len(s.script.steps))
-		case failed && ownFails && !isRehearsal:
-			if countOf(got, msgErrorResponse) > 1 || countOf(got, msgReadyForQuery) != countOf(want, msgReadyForQuery) {
-				t.Fatalf("got %.200q", got)
-			}
-		case !bytes.Equal(got, want):
-			t.Fatalf("got %.200q\nwant %.200q", got, want)
-		}
-	})
+	case !bytes.Equal(got, want):
+		t.Fatalf("got %.200q\nwant %.200q", got, want)
+	}
 }
 
 // PgBouncer would take the rehearsal's ReadyForQuery for the end, and lose the client's replies.

@@ -103,15 +103,7 @@ func (s *session) Requests(data []byte, backend proxy.Backend) []byte {
 	if (len(matches) == 0 && len(rules.unproven) == 0) || time.Now().After(table.expires) {
 		return data
 	}
-	var edited *script
-	canEdit := s.script == nil && backend.Settled && s.status != failedTransaction
-	if canEdit && backend.Synced && s.status == idle && s.batch.isCompact() {
-		edited = s.rehearse(rules.unproven)
-	}
-	rest := data
-	if edited == nil && canEdit && len(matches) > 0 {
-		edited, rest = s.steer(matches), data[s.batch.bytes:]
-	}
+	edited := s.edit(matches, rules.unproven)
 	for _, m := range matches {
 		if !m.taken {
 			m.rule.unsure.Add(1)
@@ -121,7 +113,31 @@ func (s *session) Requests(data []byte, backend proxy.Backend) []byte {
 		return data
 	}
 	s.script = edited
-	return edited.start(rest)
+	if edited.endsReady {
+		return edited.start(data[s.batch.bytes:])
+	}
+	return edited.start(data)
+}
+
+// edit returns a script in place of the batch, a rehearsal to go ahead of it, or nil.
+// Only a rule that has met its query may be rehearsed at the cost of another's execution.
+func (s *session) edit(matches []*match, unproven []*rule) (edited *script) {
+	backend := s.batch.backend
+	if s.script != nil || !backend.Settled || s.status == failedTransaction {
+		return nil
+	}
+	if !backend.Synced || s.status != idle || !s.batch.isCompact() {
+		unproven = nil
+	}
+	isWanted := func(r *rule) bool { return r.setter.wanted.Load() }
+	edited = rehearse(unproven, isWanted)
+	if edited == nil && len(matches) > 0 {
+		edited = s.steer(matches)
+	}
+	if edited == nil {
+		edited = rehearse(unproven, func(r *rule) bool { return r.Role == s.user || isWanted(r) })
+	}
+	return edited
 }
 
 // match is an execution of a rule's query.
@@ -158,12 +174,11 @@ func (s *session) match(rules *index) (matches []*match) {
 
 // rehearse tries setters where an error harms nobody: in a transaction of their own,
 // ahead of the client's requests. It returns nil if there is none to try.
-func (s *session) rehearse(unproven []*rule) *script {
+func rehearse(unproven []*rule, isDue func(*rule) bool) *script {
 	var tried []*setter
 	var edited *script
 	for _, r := range unproven {
-		isDue := r.Role == s.user || r.setter.wanted.Load()
-		if !isDue || r.setter.proven.Load() || r.isStopped() || slices.Contains(tried, r.setter) {
+		if r.setter.proven.Load() || !isDue(r) || r.isStopped() || slices.Contains(tried, r.setter) {
 			continue
 		}
 		if edited == nil {

@@ -140,10 +140,18 @@ func TestARuleHoldsForItsRoleAndDatabaseUntilItExpires(t *testing.T) {
 	expect(t, "another role", first(t, conn, firstOf, 0), bySeqScan)
 	conn.Run("SET ROLE " + role)
 	expect(t, "before the rehearsal", first(t, conn, firstOf, 0), bySeqScan)
-	conn.Run("SELECT 1")
 	expect(t, "its role", first(t, conn, firstOf, 0), byIndex)
 	r.Set([]Rule{rule}, time.Now().Add(-time.Second))
 	expect(t, "expired", first(t, conn, firstOf, 0), bySeqScan)
+}
+
+func TestANewRuleCostsAnOlderOneNoExecution(t *testing.T) {
+	_, r := startBackwards(t)
+	older := r.rule(firstOf, useIndex)
+	r.set(older)
+	conn := connect(t, r.url)
+	r.set(older, r.rule("SELECT 1", map[string]string{"jit": "off"}))
+	expect(t, "the plan", first(t, conn, firstOf0, pgx.QueryExecModeSimpleProtocol), byIndex)
 }
 
 func TestATrialSteersItsShare(t *testing.T) {
