@@ -103,7 +103,8 @@ advisor:
 # A disposable clone, such as a restored snapshot, in which fixes are tried on the real tables.
 sandbox: ""
 
-# Only off is accepted: the proxy changes no plan.
+# Whether the proxy may give a query a faster plan: off, manual (by "pgfeedback steer ID") or auto.
+# In a fleet, set it for the learner and for each relay. See docs/steering.md.
 steer: "off"
 
 # Writing what was learned into the planner's statistics, on PostgreSQL 18.

@@ -27,6 +27,7 @@ var flagGroups = []flagGroup{
 	{"The store", []string{"store"}},
 	{"The model", []string{"model"}},
 	{"Findings, verification and replay", []string{"advisor", "sandbox"}},
+	{"Steering plans", []string{"steer"}},
 	{"Writing statistics", []string{"teach"}},
 	{"A fleet", []string{"role", "nats", "fleet"}},
 	{"The log and alerts", []string{"log", "alert"}},

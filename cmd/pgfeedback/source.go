@@ -19,6 +19,8 @@ import (
 type source struct {
 	settings *config.Settings
 	wait     bool
+	// urgent work is tried at once, without first asking whether the learner answers.
+	urgent bool
 }
 
 // sourceFlags adds --http, --data-dir and --wait.
@@ -63,9 +65,14 @@ func (s *source) use(cmd *cobra.Command, work func(*api.Client) error) error {
 	client := api.NewClient(s.settings.HTTP, s.settings.HTTPToken)
 	defer client.Close()
 	var err error
-	if s.wait {
+	switch {
+	case s.urgent:
+		if err = work(client); err == nil {
+			return nil
+		}
+	case s.wait:
 		err = client.Wait(cmd.Context())
-	} else {
+	default:
 		_, err = client.Status(cmd.Context())
 	}
 	switch {

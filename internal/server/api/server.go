@@ -31,6 +31,7 @@ func Register(mux *http.ServeMux, l *learner.Learner) {
 	s.importRoutes(routes)
 	s.storeRoutes(routes)
 	s.teachRoutes(routes)
+	s.steerRoutes(routes)
 	for _, method := range []string{http.MethodGet, http.MethodPost} {
 		mux.HandleFunc(method+" /api/", func(w http.ResponseWriter, r *http.Request) {
 			WriteError(w, &Error{Status: http.StatusNotFound, Message: "no such route: " + r.Method + " " + r.URL.Path})

@@ -18,12 +18,11 @@ const (
 
 func (s *Settings) steerFlags(flags *pflag.FlagSet) {
 	flags.Var(Choice(&s.Steer, SteerOff, SteerManual, SteerAuto), "steer", "let the proxy give a query a good plan: when told to, or by itself")
-	flags.Lookup("steer").Hidden = true
 }
 
 func (s *Settings) validateSteer() error {
-	if s.Steer != SteerOff {
-		return errors.New("this version cannot steer: leave --steer off")
+	if s.Steer != SteerOff && !s.Learning {
+		return errors.New("--steer needs a learner: leave it off, or start without --learning=false")
 	}
 	return nil
 }

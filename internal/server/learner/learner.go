@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/learn/steering"
 	"github.com/pgfeedback/pgfeedback/internal/learn/store"
 	"github.com/pgfeedback/pgfeedback/internal/learn/teach"
 	"github.com/pgfeedback/pgfeedback/internal/server/alert"
@@ -24,6 +25,7 @@ type Learner struct {
 	Advisor  *advisor.Advisor
 	Teacher  *teach.Teacher
 	Alerts   *alert.Sender
+	Steering *steering.Keeper
 
 	releaseMemory func()
 }
@@ -49,11 +51,15 @@ func Open(ctx context.Context, settings *config.Settings) (*Learner, error) {
 	l.Alerts = alert.NewSender(settings.AlertWebhook, settings.Observe.Logger)
 	l.Advisor.FollowRegressions(l.Alerts.Regression)
 	l.releaseMemory = limitMemory()
+	if err := l.openSteering(); err != nil {
+		return nil, errors.Join(err, l.Close())
+	}
 	return l, nil
 }
 
 // Settle returns once all that was delivered is fitted and durable.
 func (l *Learner) Settle(context.Context) error {
+	l.Steering.Settle()
 	return errors.Join(l.Observer.Settle(), l.Advisor.Save())
 }
 
@@ -64,7 +70,7 @@ func (l *Learner) Forget(selection observe.Selection) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	return removed, l.Advisor.Forget(selection)
+	return removed, errors.Join(l.Steering.Forget(selection), l.Advisor.Forget(selection))
 }
 
 // Close saves and releases everything.
@@ -72,5 +78,5 @@ func (l *Learner) Close() error {
 	defer l.releaseMemory()
 	defer l.Alerts.Close()
 	l.Teacher.Close()
-	return errors.Join(l.Advisor.Close(), l.Observer.Close())
+	return errors.Join(l.Steering.Close(), l.Advisor.Close(), l.Observer.Close())
 }

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -83,6 +84,8 @@ func RunLearner() error {
 	if l == nil {
 		return server.Close()
 	}
+	var steering sync.WaitGroup
+	steering.Go(func() { l.Steering.Run(ctx) })
 	if settings.Role == config.Learner {
 		err = consume(ctx, l, answer)
 	} else {
@@ -92,6 +95,8 @@ func RunLearner() error {
 	finish, stop := context.WithTimeout(context.Background(), time.Second)
 	defer stop()
 	_ = server.Shutdown(finish)
+	cancel()
+	steering.Wait()
 	return errors.Join(err, l.Close())
 }
 
@@ -128,6 +133,7 @@ func Routes(l *learner.Learner) *http.ServeMux {
 func learnerRoutes(l *learner.Learner) http.Handler {
 	mux := Routes(l)
 	clusterRoutes(mux, l)
+	rulesRoute(mux, l)
 	mux.HandleFunc("POST "+batchPath, func(w http.ResponseWriter, r *http.Request) {
 		switch err := takeBatch(l, r); {
 		case err == nil:

@@ -27,6 +27,7 @@ func consume(ctx context.Context, l *learner.Learner, answer func(http.Handler))
 	routes := Routes(l)
 	mux := http.NewServeMux()
 	clusterRoutes(mux, l)
+	rulesRoute(mux, l)
 	mux.Handle("/", routes)
 	mux.HandleFunc("POST "+api.WaitPath, func(w http.ResponseWriter, r *http.Request) {
 		if err := catchUp(r.Context(), consumer, l.Settings.Fleet.Timeout); err != nil {

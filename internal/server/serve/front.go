@@ -25,12 +25,14 @@ func (s *Server) front() http.Handler {
 	guarded.HandleFunc("GET "+api.SessionsPath, func(w http.ResponseWriter, r *http.Request) {
 		_ = api.WriteJSON(w, api.Sessions{Sessions: s.sessions(r.Context())})
 	})
+	s.steeringRoutes(guarded)
 	guarded.HandleFunc("/", s.askLearner)
 	guarded.HandleFunc("POST "+api.WaitPath, func(w http.ResponseWriter, r *http.Request) {
 		if err := s.flushAll(r.Context()); err != nil {
 			api.WriteError(w, unavailable(fmt.Errorf("not everything that was relayed is stored: %w", err)))
 			return
 		}
+		s.syncSteering(r.Context())
 		s.askLearner(w, r)
 	})
 	mux := http.NewServeMux()

@@ -50,6 +50,7 @@ type Server struct {
 	http         *http.Server
 	predecessor  *predecessor
 	succession   succession
+	steerage
 
 	draining atomic.Bool
 	stop     context.CancelFunc
@@ -82,6 +83,7 @@ func Start(settings *config.Settings, log io.Writer) (*Server, error) {
 	if s.uplink != nil {
 		s.uplink.start(ctx, s.capture)
 	}
+	s.startSteering(ctx)
 	s.openRendezvous(ctx)
 	go s.warnOfRisks(ctx)
 	s.logger.Info("serving", "listen", s.Addr(), "http", s.HTTPAddr(), "role", string(settings.Role), "learning", settings.Learning)
@@ -93,6 +95,9 @@ func (s *Server) prepare(log io.Writer) error {
 		return err
 	}
 	sink, err := s.openSink(log)
+	if err == nil {
+		err = s.prepareSteering()
+	}
 	if err != nil || s.settings.Role == config.Learner {
 		return err
 	}
@@ -100,6 +105,9 @@ func (s *Server) prepare(log io.Writer) error {
 	if sink != nil {
 		s.capture = capture.New(s.settings.CaptureOptions(), sink)
 		observer = s.capture
+	}
+	if s.steerer != nil {
+		observer = s.steerer.Observer(s.capture)
 	}
 	s.proxy, s.hosts, err = NewProxy(s.settings, observer)
 	return err
