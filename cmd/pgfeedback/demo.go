@@ -23,8 +23,9 @@ func newDemoCommand() *cobra.Command {
 		Short: "Show it all on a made-up shop in a throwaway PostgreSQL",
 		Long: `Starts a throwaway PostgreSQL, stocks a shop with four slow queries, runs them through
 the proxy among healthy ones, and prints the report of a replay. It then applies the
-fixes and shows the run times before and after. With --keep it leaves the findings
-open, unless --fix is given too. Everything is removed at the end, also on Ctrl-C.
+fixes, shows the run times before and after, and has a plan flip that the proxy steers
+back. With --keep it leaves the findings open, unless --fix is given too. Everything
+is removed at the end, also on Ctrl-C.
 
 It uses an installed PostgreSQL if there is one, and downloads one otherwise.`,
 		Example: "  pgfeedback demo\n  pgfeedback demo --keep",

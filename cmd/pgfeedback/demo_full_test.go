@@ -20,6 +20,9 @@ func TestDemoAppliesItsFixesAndTheTrafficResolvesThem(t *testing.T) {
 			t.Errorf("%s has no fix in %q", title, comparison)
 		}
 	}
+	if printed := p.stdout.String() + p.log.String(); !regexp.MustCompile(`(?s)The alert .* the rule is active`).MatchString(printed) || strings.Count(printed, "\n") > 100 {
+		t.Errorf("want at most 100 lines in which a plan is steered, got:\n%s", printed)
+	}
 	resolved := jsonLines[advisor.Report](t, mustCall(t, "report", "--http", http, "--state", "resolved", "--format", "json"))[0]
 	if len(resolved.Findings) < 2 {
 		t.Errorf("the fixes resolved only %+v", resolved.Findings)

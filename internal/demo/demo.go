@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
@@ -27,7 +28,7 @@ type Options struct {
 	// Out gets the results, wrapped at Width columns; Log gets the progress.
 	Out, Log io.Writer
 	Width    int
-	// Fix applies the fixes that were measured to be faster.
+	// Fix applies the fixes that were measured to be faster, and then shows a plan that flips and is steered.
 	Fix bool
 	// Keep leaves everything up until the context ends.
 	Keep bool
@@ -90,10 +91,22 @@ func (d *demo) play(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if _, err := fmt.Fprint(d.Out, "\n", render.Text(report, d.Width, render.Options{Top: fixesShown}), "\n"); err != nil || !d.Fix {
+	if _, err := fmt.Fprint(d.Out, "\n", render.Text(withoutHealthy(report), d.Width, render.Options{Top: fixesShown}), "\n"); err != nil || !d.Fix {
 		return err
 	}
-	return d.fix(ctx, report)
+	if err := d.fix(ctx, report); err != nil {
+		return err
+	}
+	return d.steer(ctx)
+}
+
+// withoutHealthy leaves out the list of queries that need no fix, for the lines that it takes.
+func withoutHealthy(report *advisor.Report) *advisor.Report {
+	short := *report
+	short.Queries = slices.DeleteFunc(slices.Clone(report.Queries), func(q advisor.Query) bool {
+		return q.State == "" && !slices.ContainsFunc(report.Slow, func(slow advisor.SlowQuery) bool { return slow.ID == q.ID })
+	})
+	return &short
 }
 
 func (d *demo) drive(ctx context.Context, what string) error {

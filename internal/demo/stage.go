@@ -23,6 +23,7 @@ type stage struct {
 	postgres *pgserver.Server
 	server   *serve.Server
 	client   *api.Client
+	pager    *pager
 	dataDir  string
 }
 
@@ -57,6 +58,10 @@ func (s *stage) startProxy(ctx context.Context, opts Options) (err error) {
 	settings.Observe.DataDir = s.dataDir
 	// The demo packs a day's traffic into seconds, on a server of its own.
 	settings.Observe.Budget = 1
+	settings.Steer = config.SteerManual
+	if s.pager, settings.AlertWebhook, err = startPager(); err != nil {
+		return err
+	}
 	settings.DrainTimeout = 0
 	settings.LogLevel = "error"
 	settings.Listen[0] = cmp.Or(opts.Listen, address(settings.Listen[0], opts.Keep))
@@ -92,6 +97,9 @@ func (s *stage) close() (err error) {
 	if s.server != nil {
 		s.client.Close()
 		s.server.Shutdown(context.Background())
+	}
+	if s.pager != nil {
+		_ = s.pager.Close()
 	}
 	if s.postgres != nil {
 		err = s.postgres.Close()
