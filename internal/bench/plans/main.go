@@ -18,6 +18,8 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+
+	"github.com/pgfeedback/pgfeedback/internal/bench/analytic"
 )
 
 type settings struct {
@@ -52,7 +54,7 @@ func main() {
 func (s settings) application() (application, error) {
 	switch {
 	case s.stats != "" && s.load+s.drive == "" && s.queries > 0 && s.values > 0:
-		return newAnalytic(s)
+		return analytic.New(s.stats, s.seed, s.queries, s.values)
 	case s.stats == "" && s.load != "" && s.drive != "":
 		return external{s.load, s.drive}, nil
 	default:

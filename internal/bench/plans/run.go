@@ -17,17 +17,17 @@ import (
 const planLog = "plans.csv"
 
 type application interface {
-	load(context.Context, harness.Endpoint) error
-	drive(context.Context, harness.Endpoint) error
+	Load(context.Context, harness.Endpoint) error
+	Drive(context.Context, harness.Endpoint) error
 }
 
 // external is an application given by two shell commands.
 type external struct{ loading, driving string }
 
-func (x external) load(ctx context.Context, at harness.Endpoint) error {
+func (x external) Load(ctx context.Context, at harness.Endpoint) error {
 	return shell(ctx, x.loading, at)
 }
-func (x external) drive(ctx context.Context, at harness.Endpoint) error {
+func (x external) Drive(ctx context.Context, at harness.Endpoint) error {
 	return shell(ctx, x.driving, at)
 }
 
@@ -72,7 +72,7 @@ func run(ctx context.Context, s settings) (err error) {
 	}
 	defer product.Stop()
 	started := time.Now()
-	if err := app.drive(ctx, harness.Endpoint{Addr: product.Addr, Password: server.Password}); err != nil {
+	if err := app.Drive(ctx, harness.Endpoint{Addr: product.Addr, Password: server.Password}); err != nil {
 		return err
 	}
 	if err := printCoverage(ctx, product, time.Since(started)); err != nil {
@@ -112,7 +112,7 @@ func prepare(ctx context.Context, server *pgserver.Server, app application) erro
 	if err := harness.CreateDatabase(ctx, server); err != nil {
 		return err
 	}
-	if err := app.load(ctx, harness.Direct(server)); err != nil {
+	if err := app.Load(ctx, harness.Direct(server)); err != nil {
 		return err
 	}
 	return pgserver.Execute(ctx, server.URL("postgres"), "ALTER ROLE "+harness.Owner+" SET session_preload_libraries = auto_explain")
@@ -171,7 +171,7 @@ func timePass(ctx context.Context, server *pgserver.Server, app application) (ms
 	if err != nil {
 		return 0, err
 	}
-	if err := app.drive(ctx, harness.Direct(server)); err != nil {
+	if err := app.Drive(ctx, harness.Direct(server)); err != nil {
 		return 0, err
 	}
 	logged, err := restartForLog(ctx, server)

@@ -1,4 +1,5 @@
-package main
+// Package analytic is a workload of reports over the STATS data, for the benchmarks.
+package analytic
 
 import (
 	"bytes"
@@ -17,15 +18,17 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/testutil/workload"
 )
 
-// analytic draws reports over the STATS data: random joins and filters, in each of some forms.
-type analytic struct {
-	settings
-	db workload.Database
+// Workload draws random joins and filters, in each of some forms.
+type Workload struct {
+	seed            uint64
+	queries, values int
+	db              workload.Database
 }
 
-func newAnalytic(s settings) (*analytic, error) {
-	db, err := workload.ReadStats(os.DirFS(s.stats))
-	return &analytic{s, db}, err
+// New reads the CSV files in dir. Each of so many normalized queries runs with so many sets of values.
+func New(dir string, seed uint64, queries, values int) (*Workload, error) {
+	db, err := workload.ReadStats(os.DirFS(dir))
+	return &Workload{seed, queries, values, db}, err
 }
 
 // reference is a foreign key to a table's id.
@@ -53,9 +56,10 @@ var forms = []string{
 	"SELECT date_trunc('month', {t}.creationdate), count(DISTINCT {c}) FROM {from} WHERE {where} GROUP BY 1 ORDER BY 1",
 }
 
-func (a *analytic) table(name string) *workload.Table { return a.db[a.db.ID(name)] }
+func (a *Workload) table(name string) *workload.Table { return a.db[a.db.ID(name)] }
 
-func (a *analytic) load(ctx context.Context, at harness.Endpoint) error {
+// Load fills an empty database.
+func (a *Workload) Load(ctx context.Context, at harness.Endpoint) error {
 	conn, err := pgconn.Connect(ctx, at.URL())
 	if err != nil {
 		return err
@@ -95,21 +99,26 @@ func asCSV(t *workload.Table) *bytes.Buffer {
 	return &rows
 }
 
-func (a *analytic) drive(ctx context.Context, at harness.Endpoint) error {
-	var statements []string
+// Drive runs the Statements.
+func (a *Workload) Drive(ctx context.Context, at harness.Endpoint) error {
+	return pgserver.Execute(ctx, at.URL(), a.Statements()...)
+}
+
+// Statements are the same for the same seed.
+func (a *Workload) Statements() (statements []string) {
 	values := rand.New(rand.NewPCG(a.seed, math.MaxUint64))
 	for range a.values {
 		for i := range a.queries {
-			d := drawing{analytic: a, shape: rand.New(rand.NewPCG(a.seed, uint64(i))), values: values}
+			d := drawing{Workload: a, shape: rand.New(rand.NewPCG(a.seed, uint64(i))), values: values}
 			statements = append(statements, d.query(forms[i%len(forms)]))
 		}
 	}
-	return pgserver.Execute(ctx, at.URL(), statements...)
+	return statements
 }
 
 // drawing takes a query's structure from one generator and its values from another.
 type drawing struct {
-	*analytic
+	*Workload
 	shape, values *rand.Rand
 }
 
