@@ -24,6 +24,7 @@ type Query struct {
 	Tables      []string `json:"tables"`
 	Role        string   `json:"role,omitempty"`
 	Application string   `json:"application,omitempty"`
+	Origin
 
 	// Calls and TotalMS are of the periods that Request.Since and Until touch; MaxMS is of all time.
 	Calls   uint64  `json:"calls"`

@@ -123,7 +123,7 @@ func (r *record) keepWellEstimated(o *observe.Observation) {
 // size is roughly the record's memory.
 func (r *record) size() int {
 	const overhead = 400
-	size := 2*overhead + len(r.Query) + r.Shown.size() + r.timeline.size() + r.replayed.size()
+	size := 2*overhead + len(r.Query) + r.Shown.size() + r.timeline.size() + r.replayed.size() + r.Senders.size()
 	for _, o := range slices.Concat(r.WellEstimated, r.samples()) {
 		size += overhead + valueBytes(o)
 	}

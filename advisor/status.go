@@ -146,6 +146,7 @@ func (r *record) query() Query {
 	}
 	q.Status, q.Reason = r.status()
 	q.State, q.NeedsLogin = r.state(), r.Check.NeedsLogin
+	q.Origin = r.origin()
 	q.Recent = periodOf(r.timeline.Latency.Recent())
 	if shift := r.timeline.Shift; shift != nil {
 		q.Shift = &EstimateShift{Analyzed: shift.Analyzed, Columns: slices.Clone(shift.Columns), Warning: shift.Warning}

@@ -24,8 +24,9 @@ type traffic struct {
 	// LastMS are the durations of the latest executions, the newest first.
 	LastMS [5]float64 `json:"last_ms,omitzero"`
 	// Role and Application ran the slowest execution.
-	Role        string `json:"role,omitempty"`
-	Application string `json:"app,omitempty"`
+	Role        string  `json:"role,omitempty"`
+	Application string  `json:"app,omitempty"`
+	Senders     senders `json:"senders,omitzero"`
 	// Slowest have different values, the slowest first.
 	Slowest [maxSlowest]sample   `json:"slowest,omitzero"`
 	Fastest *observe.Observation `json:"fastest,omitempty"`
@@ -46,9 +47,10 @@ func (t *traffic) take(o *observe.Observation) {
 	t.Total.add(spanOf(o))
 	copy(t.LastMS[1:], t.LastMS[:])
 	t.LastMS[0] = millis(o.Duration)
-	if millis(o.Duration) >= t.MaxMS {
-		t.MaxMS, t.Role, t.Application = millis(o.Duration), roleOf(o), o.Application
+	if longest := millis(max(o.Duration, o.Longest)); longest >= t.MaxMS {
+		t.MaxMS, t.Role, t.Application = longest, roleOf(o), o.Application
 	}
+	t.Senders.take(o)
 	if withheld(o) || valueBytes(o) > maxCaseBytes {
 		return
 	}
@@ -145,5 +147,6 @@ func (t traffic) storable(form func(observe.Observation) observe.Observation) tr
 	}
 	t.Fastest = whole(t.Fastest)
 	t.Latest = whole(t.Latest)
+	t.Senders = t.Senders.storable(form)
 	return t
 }

@@ -33,6 +33,10 @@ type Entry struct {
 	// Calls, if set, makes it the sum of so many executions, and Duration their mean.
 	Calls    uint64        `json:"calls,omitempty"`
 	Duration time.Duration `json:"duration_ns,omitempty"`
+	// Longest is the time of the slowest of the Calls.
+	Longest time.Duration `json:"longest_ns,omitempty"`
+	// Chosen is set if the Parameters are not the application's.
+	Chosen *ChosenValues `json:"chosen,omitempty"`
 	// Ran says that it was executed, so that missing Parameters are unknown and no sign of a generic plan.
 	Ran bool `json:"ran,omitempty"`
 	// Nested says that a function ran it, which may have stopped at the first row.

@@ -48,7 +48,8 @@ func (r *resolver) admitEntry(ctx context.Context, entry Entry) (*candidate, ski
 		return nil, reason
 	}
 	o := &c.observation
-	o.Imported, o.Summed = true, entry.Calls > 1
+	o.Imported, o.Summed = true, entry.Calls > 0
+	o.Longest, o.Chosen = entry.Longest, entry.Chosen
 	o.Replay.Generic = text.Params > 0 && ((p != nil && isGeneric(p, text.Params)) || (p == nil && !entry.Ran && len(entry.Parameters) == 0))
 	o.Unexplained = cmp.Or(skip.Reason(text.shape.Count.Why), skip.UnclearCount)
 	if !analyzed {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/internal/learn/model"
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/tags"
 	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
 )
@@ -72,8 +73,13 @@ type Observation struct {
 	// executions of which only the mean Duration is known.
 	Imported bool `json:"imported,omitempty"`
 	Summed   bool `json:"summed,omitempty"`
-	// Application is the session's application_name.
-	Application string `json:"app,omitempty"`
+	// Longest is the time of the slowest of Summed executions, if that is known.
+	Longest time.Duration `json:"longest_ns,omitempty"`
+	// Chosen is set if the values are not the application's.
+	Chosen *ChosenValues `json:"chosen,omitempty"`
+	// Application is the session's application_name, and Tags are those of the statement's comments.
+	Application string   `json:"app,omitempty"`
+	Tags        tags.Set `json:"tags,omitempty"`
 	// Plan is the JSON of EXPLAIN ANALYZE for this very execution, if it came from a log or a
 	// file. It holds values, so it is withheld with them.
 	Plan json.RawMessage `json:"plan,omitempty"`
@@ -125,6 +131,9 @@ func sizeOf(values []value.Value) int { return value.Value{Items: values}.Size()
 // Storable returns the observation without what must not be stored.
 func (o *Observer) Storable(observation Observation) Observation {
 	replay, hide := &observation.Replay, o.opts.HideValues
+	if hide {
+		observation.Tags = observation.Tags.Only(tags.NamesCode)
+	}
 	if len(replay.Values) > 0 && (hide || sizeOf(replay.Values) > maxStoredValues) {
 		replay.Values = nil
 		replay.Withheld = true

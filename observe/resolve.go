@@ -9,9 +9,11 @@ import (
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/pg/tags"
 	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
 	"github.com/pgfeedback/pgfeedback/internal/relay/skip"
+	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -52,7 +54,7 @@ func (o *Observer) newResolver(awaited bool) resolver {
 func (e execution) observation(text *parsedText, values []value.Value) Observation {
 	return Observation{
 		Time: e.start.UTC(), Database: text.session.Database, Query: text.shape.Text, Measure: Uncounted,
-		Duration: e.duration, Weight: max(e.weight, 1), Application: text.session.Application,
+		Duration: e.duration, Weight: max(e.weight, 1), Application: text.session.Application, Tags: text.tags,
 		Replay: Replay{
 			Session: sessionOf(text.session), Values: values, Params: text.Params,
 			TransactionAge: e.start.Sub(cmp.Or(e.transactionStart, e.start)),
@@ -85,6 +87,7 @@ type parsedText struct {
 	parser.Normalized
 	shape   *parser.Shape
 	session *capture.Session
+	tags    tags.Set
 	reason  skip.Reason
 }
 
@@ -103,6 +106,7 @@ func (r *resolver) read(session *capture.Session, sql string) *parsedText {
 		opts := parser.Options{BackslashQuotes: text.session.BackslashQuotes, MergeLists: true, HideKeys: r.opts.HideValues}
 		text.Normalized, text.shape, err = r.shapes.of(sql, opts)
 		text.reason = parseReason(err)
+		text.tags = r.Storable(Observation{Tags: tags.Of(sql, sqlscan.Options{BackslashQuotes: opts.BackslashQuotes})}).Tags
 	}
 	r.texts[key] = text
 	return text
