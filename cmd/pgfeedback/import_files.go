@@ -166,24 +166,29 @@ func (f *fileReader) read(cmd *cobra.Command, name string, deliver func([]logfil
 func (f *fileReader) complete(entries []logfile.Entry) []observe.Entry {
 	completed := make([]observe.Entry, len(entries))
 	for i, entry := range entries {
-		entry.Database = cmp.Or(f.database, entry.Database, f.unnamedDatabase)
-		entry.User = cmp.Or(f.user, entry.User)
-		if f.searchPath != "" {
-			settings := map[string]string{"search_path": f.searchPath}
-			maps.Copy(settings, entry.Settings)
-			entry.Settings = settings
-		}
-		if entry.Time.IsZero() {
-			// The same file of statements may be given for several databases.
-			entry.ID ^= uint64(crc32.ChecksumIEEE([]byte(f.database + f.unnamedDatabase + f.searchPath)))
-		}
-		completed[i] = observe.Entry{
+		completed[i] = f.completed(observe.Entry{
 			ID: entry.ID, Time: entry.Time, Database: entry.Database, User: entry.User, Application: entry.Application,
 			Settings: entry.Settings, Query: entry.Query, Parameters: entry.Parameters, Types: entry.Types,
 			Ran: entry.Ran, Nested: entry.Nested, Duration: entry.Duration, Plan: entry.Plan,
-		}
+		})
 	}
 	return completed
+}
+
+// completed applies the flags to an entry.
+func (f *fileReader) completed(entry observe.Entry) observe.Entry {
+	entry.Database = cmp.Or(f.database, entry.Database, f.unnamedDatabase)
+	entry.User = cmp.Or(f.user, entry.User)
+	if f.searchPath != "" {
+		settings := map[string]string{"search_path": f.searchPath}
+		maps.Copy(settings, entry.Settings)
+		entry.Settings = settings
+	}
+	if entry.Time.IsZero() {
+		// The same file of statements may be given for several databases.
+		entry.ID ^= uint64(crc32.ChecksumIEEE([]byte(f.database + f.unnamedDatabase + f.searchPath)))
+	}
+	return entry
 }
 
 func (c *fileCounts) add(entries []observe.Entry, imported observe.Imported) {

@@ -80,7 +80,7 @@ func (c *Cluster) execute(ctx context.Context, l *link, statements []vet.Stateme
 
 func stepOf(statement vet.Statement, cleared vet.Cleared) step {
 	s := step{timeout: statement.Timeout(), keep: statement.Effect() == vet.Changes}
-	s.sql = cleared.Explain + cleared.SQL
+	s.sql = cleared.Explain + cleared.SQL + ownMark
 	s.types = withTexts(cleared.SQL, cleared.Types)
 	for _, value := range cleared.Values {
 		s.params = append(s.params, []byte(value))

@@ -82,7 +82,7 @@ func (l *link) explainExecutions(ctx context.Context, statement vet.Statement, c
 	for i, typeName := range typeNames {
 		arguments = append(arguments, fmt.Sprintf("(pg_catalog.current_setting('%s')::pg_catalog.text[])[%d]::%s", valuesSetting, i+1, typeName))
 	}
-	prepare := message{sql: "PREPARE " + preparedName + parenthesized(typeNames) + " AS " + cleared.Source}
+	prepare := message{sql: "PREPARE " + preparedName + parenthesized(typeNames) + " AS " + cleared.Source + ownMark}
 	prepared, err := l.perform(ctx, []step{{message: prepare}}, stayOpen)
 	if err != nil {
 		return Result{}, err
