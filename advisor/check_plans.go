@@ -253,6 +253,8 @@ type loggedPlan struct {
 	// found is nil if no node is blamed.
 	found *countedPlan
 	plan  *regress.Plan
+	// timing is nil where the database is asked instead.
+	timing *timing
 }
 
 // assessLogged assesses the executions that came with their plans, and may train the model on them.
@@ -278,6 +280,7 @@ func (a *Advisor) assessLogged(ctx context.Context, observations []observe.Obser
 			}
 			logged := &loggedPlan{check: check{Time: time.Now(), Ran: p.Analyzed()}, plan: regress.PlanOf(p, o.Replay.Generic)}
 			logged.check.take(assessment)
+			logged.timing = rd.timingOfLogged(o, assessment)
 			if assessment.Blamed != nil {
 				logged.found = countedPlanOf(assessment, p.Analyzed() && !assessment.Suspected)
 			}
@@ -290,6 +293,7 @@ func (a *Advisor) assessLogged(ctx context.Context, observations []observe.Obser
 
 // takeLogged takes the plan that an execution came with, after the execution itself.
 func (r *record) takeLogged(o *observe.Observation, logged *loggedPlan) {
+	r.takeLoggedTiming(o, logged.timing)
 	if logged.check.Ran || !r.Check.Ran {
 		r.Check = logged.check
 	}

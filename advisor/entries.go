@@ -98,7 +98,7 @@ func (e *entry) describe() {
 func (e *entry) slow(withValues bool) SlowQuery {
 	r, t := e.record, e.record.Timing
 	q := SlowQuery{
-		ID: formatID(r.Shape), Database: r.Database, Query: r.Query, Tables: append([]string{}, r.Tables...), Role: r.Role, Application: r.Application,
+		ID: formatID(r.Shape), Database: r.Database, Query: r.Query, Tables: append([]string{}, r.Tables...), Role: r.Role, Application: r.Application, Origin: r.origin(),
 		Calls: r.Total.Count, TotalMS: rounded(r.Total.MS, 3), Cause: t.Cause, Evidence: t.Evidence, Fix: e.Fix, Plan: t.Plan, PlanAfter: t.PlanAfter,
 	}
 	if o := r.example(); o != nil {

@@ -172,7 +172,7 @@ func (r *record) finding(withValues bool) Finding {
 	f := Finding{
 		ID: formatID(r.Shape), State: r.state(), Database: r.Database, Query: r.Query, Tables: slices.Clone(r.Tables),
 		PlannerRows: r.Worst.planned(), ActualRows: int64(math.Round(r.Worst.rows())), QError: rounded(r.Worst.qError(), 1), Measure: r.Worst.measure(),
-		Suspected: r.Worst.suspected(), ModelRows: r.ModelRows, Role: roleOf(&r.Worst.Observation), Application: r.Worst.Application,
+		Suspected: r.Worst.suspected(), ModelRows: r.ModelRows, Role: roleOf(&r.Worst.Observation), Application: r.Worst.Application, Origin: r.origin(),
 		Explain: explainSQL(&r.Worst.Observation, withValues), Calls: r.Total.Count, TotalMS: rounded(r.Total.MS, 3),
 		// A replay counts an execution again if it was misestimated by its own rows, but not kept as a case.
 		Executions: r.Executions, Misjudged: min(r.Wrong.Count, r.Total.Count), CostMS: rounded(min(r.Wrong.MS, r.Total.MS), 3),

@@ -161,7 +161,8 @@ type Finding struct {
 	// for the statement, in decimal, where it is known.
 	Role        string `json:"role,omitempty"`
 	Application string `json:"application,omitempty"`
-	QueryID     string `json:"query_id,omitempty"`
+	Origin
+	QueryID string `json:"query_id,omitempty"`
 	// Explain is a statement that shows the plan; it has values only on request.
 	Explain string `json:"explain,omitempty"`
 	// Plan is that of the worst execution, and PlanAfter that with the fix, if it was timed.

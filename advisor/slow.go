@@ -24,8 +24,9 @@ type SlowQuery struct {
 	Tables      []string `json:"tables"`
 	Role        string   `json:"role,omitempty"`
 	Application string   `json:"application,omitempty"`
-	Calls       uint64   `json:"calls"`
-	TotalMS     float64  `json:"total_ms"`
+	Origin
+	Calls   uint64  `json:"calls"`
+	TotalMS float64 `json:"total_ms"`
 
 	Cause Cause `json:"cause"`
 	// Evidence says why in a sentence.

@@ -21,6 +21,8 @@ type Source struct {
 	Tags    map[string]string `json:"tags"`
 	Calls   uint64            `json:"calls"`
 	TotalMS float64           `json:"total_ms"`
+	// Share is of the query's time, from 0 to 1.
+	Share float64 `json:"share"`
 }
 
 // Origin says who sent a query, and where its values are from.
@@ -34,6 +36,8 @@ type Origin struct {
 // senders sums a query's executions by their tags. A copy of it is a snapshot.
 type senders struct {
 	Sums []sender `json:"sums,omitempty"`
+	// TotalMS has the executions without tags too.
+	TotalMS float64 `json:"ms,omitempty"`
 	// Ignored are the keys that turned out to differ too often.
 	Ignored []string `json:"ignored,omitempty"`
 }
@@ -44,6 +48,7 @@ type sender struct {
 }
 
 func (s *senders) take(o *observe.Observation) {
+	s.TotalMS += spanOf(o).MS
 	if o.Tags == "" {
 		return
 	}
@@ -105,7 +110,7 @@ func (s *senders) restlessKey() (key string, found bool) {
 
 // retagged sums anew.
 func (s senders) retagged(change func(tags.Set) tags.Set) senders {
-	merged := senders{Ignored: s.Ignored}
+	merged := senders{TotalMS: s.TotalMS, Ignored: s.Ignored}
 	for _, one := range s.Sums {
 		merged.add(sender{change(one.Tags), one.Spent})
 	}
@@ -127,7 +132,11 @@ func (s senders) size() (bytes int) {
 func (t *traffic) origin() (origin Origin) {
 	sums := slices.SortedStableFunc(slices.Values(t.Senders.Sums), costliestSender)
 	for _, one := range sums[:min(len(sums), shownSources)] {
-		origin.Sources = append(origin.Sources, Source{Tags: one.Tags.Map(), Calls: one.Spent.Count, TotalMS: rounded(one.Spent.MS, 3)})
+		source := Source{Tags: one.Tags.Map(), Calls: one.Spent.Count, TotalMS: rounded(one.Spent.MS, 3)}
+		if t.Senders.TotalMS > 0 {
+			source.Share = rounded(one.Spent.MS/t.Senders.TotalMS, 3)
+		}
+		origin.Sources = append(origin.Sources, source)
 	}
 	for _, o := range t.samples() {
 		if o.Chosen != nil && (origin.Chosen == nil || o.Chosen.Guessed) {

@@ -69,7 +69,10 @@ func (c *chooser) fill(ctx context.Context, entry observe.Entry, request draw.Re
 	c.drawn++
 	for _, set := range choice.Sets {
 		one := entry
-		one.Query, one.Types = choice.Query, slices.Clone(entry.Types)
+		one.Query, one.Types = choice.Query, nil
+		if choice.Query == entry.Query {
+			one.Types = slices.Clone(entry.Types)
+		}
 		for i, v := range set.Values {
 			one.Parameters = append(one.Parameters, &v.Text)
 			if v.Null {

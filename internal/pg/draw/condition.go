@@ -1,10 +1,13 @@
 package draw
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 )
 
 // test is what a condition asks of its subject.
@@ -46,6 +49,8 @@ type operand struct {
 	params []int
 	// array says that one parameter is a whole array.
 	array bool
+	// elements says that they stand in ARRAY[…], where the server takes them for text.
+	elements bool
 	// wildcards are the parameters around a pattern's text, as in $1 || $2 || $3.
 	wildcards []int
 	// joined says that the value is a part of a longer text.
@@ -122,7 +127,7 @@ func (o *operand) carry(node *pg.Node) {
 	case *pg.Node_ParamRef:
 		o.params = append(o.params, int(n.ParamRef.Number))
 	case *pg.Node_List, *pg.Node_AArrayExpr:
-		o.array = false
+		o.array, o.elements = false, node.GetAArrayExpr() != nil
 		for _, item := range slices.Concat(node.GetList().GetItems(), node.GetAArrayExpr().GetElements()) {
 			o.carry(item)
 		}
@@ -164,6 +169,16 @@ func (o *operand) carryJoined(parts []*pg.Node) {
 			o.wildcards = append(o.wildcards, paramsOf(part)...)
 		}
 	}
+}
+
+// typeOfParams is empty unless the parameters need a type that their literals had.
+func (c *condition) typeOfParams() string {
+	own := cmp.Or(c.columns[0].Type.Element, &c.columns[0].Type)
+	if class := own.Class(); c.elements && c.bare() && (class == value.Whole || class == value.Decimal) {
+		base, _ := value.Builtin(own.Base)
+		return base.SQL
+	}
+	return ""
 }
 
 // bare reports a subject that is just a column.

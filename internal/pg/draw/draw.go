@@ -78,7 +78,8 @@ type drawing struct {
 // Choose fails for a statement that does not parse, or whose tables are not found.
 func Choose(ctx context.Context, db *catalog.Database, request Request) (Choice, error) {
 	d := &drawing{Request: request}
-	d.Query = Preparable(request.Query)
+	seen, constants := d.readSeen()
+	d.Query = preparable(request.Query, constants)
 	normalized, err := parser.Normalize(d.Query, parser.Options{})
 	if err != nil {
 		return Choice{}, err
@@ -99,27 +100,51 @@ func Choose(ctx context.Context, db *catalog.Database, request Request) (Choice,
 	if d.places, err = findPlaces(d.Query, normalized.Params, d.MeanRows, d.table); err != nil {
 		return Choice{}, err
 	}
-	sets, partly := d.seenSets(request.Query)
-	for n, v := range partly {
-		d.guesses[n-1] = v
-		delete(d.unknown, n)
+	d.guesses = withValues(d.guesses, constants)
+	maps.DeleteFunc(d.unknown, func(n int, _ bool) bool { _, known := constants[n]; return known })
+	var sets []Set
+	for _, values := range seen {
+		sets = withSet(sets, Set{Basis: Seen, Values: withValues(d.guesses, values)})
 	}
 	if len(sets) < d.Sets {
-		drawn := d.drawSets(ctx, partly)
+		if len(seen) > 0 {
+			constants = nil // A client that binds nothing has its varying values among them.
+		}
+		drawn := d.drawSets(ctx, constants)
 		sets = append(sets, d.likeliestFirst(ctx, drawn, normalized.Literals)...)
 	}
-	return Choice{Query: inline(d.Query, d.constants()), Sets: sets[:min(len(sets), d.Sets)]}, ctx.Err()
+	return d.choice(sets[:min(len(sets), d.Sets)]), ctx.Err()
+}
+
+func (d *drawing) choice(sets []Set) Choice {
+	query, kept := inline(d.Query, d.constants())
+	for i, set := range sets {
+		sets[i].Values = nil
+		for _, n := range kept {
+			sets[i].Values = append(sets[i].Values, set.Values[n-1])
+		}
+	}
+	return Choice{Query: query, Sets: sets}
 }
 
 // constants are to be written into the text. Those within a condition's subject are among them,
-// since no index could be on an expression that has a parameter.
+// since no index could be on an expression that has a parameter, and so are their repetitions.
 func (d *drawing) constants() map[int]string {
-	constants := map[int]string{}
+	within, compared := map[Value]bool{}, map[int]bool{}
 	for _, s := range d.sources {
 		for _, c := range s.conditions {
 			for _, n := range paramsOf(c.node) {
-				constants[n] = d.guesses[n-1].literal()
+				within[d.guesses[n-1]] = true
 			}
+			for _, n := range slices.Concat(c.params, c.wildcards) {
+				compared[n] = true
+			}
+		}
+	}
+	constants := map[int]string{}
+	for i, guess := range d.guesses {
+		if within[guess] && !compared[i+1] {
+			constants[i+1] = guess.literal()
 		}
 	}
 	maps.Copy(constants, d.twins)
@@ -133,23 +158,28 @@ func (d *drawing) table(name parser.Name) *catalog.Table {
 	return nil
 }
 
-// seenSets returns the real executions that show all their values, and the constants of any one.
-func (d *drawing) seenSets(query string) (sets []Set, constants map[int]Value) {
+// readSeen returns the values of the real executions that show them all, and the constants of any one.
+func (d *drawing) readSeen() (executions []map[int]Value, constants map[int]Value) {
 	for _, text := range d.Seen {
-		seen, whole := valuesIn(text, query)
-		if seen == nil {
-			continue
-		}
-		constants = seen
-		set := Set{Basis: Seen, Values: slices.Clone(d.guesses)}
-		for n, v := range seen {
-			set.Values[n-1] = v
+		values, whole := valuesIn(text, d.Query)
+		if values != nil && constants == nil {
+			constants = values
 		}
 		if whole {
-			sets = withSet(sets, set)
+			executions = append(executions, values)
 		}
 	}
-	return sets, constants
+	return executions, constants
+}
+
+func withValues(values []Value, others map[int]Value) []Value {
+	values = slices.Clone(values)
+	for n, v := range others {
+		if n <= len(values) {
+			values[n-1] = v
+		}
+	}
+	return values
 }
 
 func withSet(sets []Set, set Set) []Set {
@@ -162,20 +192,19 @@ func withSet(sets []Set, set Set) []Set {
 // drawSets makes a set for each taste. A constant that was seen beside the client's own
 // parameters is the application's, and stays.
 func (d *drawing) drawSets(ctx context.Context, seen map[int]Value) (sets []Set) {
-	constant := len(seen) < len(d.guesses)
 	samples := d.samples(ctx)
 	for _, taste := range tastes {
 		set := Set{Values: slices.Clone(d.guesses), Basis: Nothing}
-		picked := picks{values: map[int]string{}, keys: map[string]string{}}
+		picked := picks{values: map[int]Value{}, keys: map[string]string{}}
 		for _, s := range samples {
 			s.pick(taste, &picked)
 			if set.Basis != Statistics {
 				set.Basis = s.basis
 			}
 		}
-		for n, text := range picked.values {
-			if _, known := seen[n]; !known || !constant {
-				set.Values[n-1] = Value{Text: text}
+		for n, v := range picked.values {
+			if _, known := seen[n]; !known {
+				set.Values[n-1] = v
 			}
 		}
 		set.Guessed = picked.guessed

@@ -96,7 +96,7 @@ func blankOf(column *catalog.Column) Value {
 		return Value{Null: true}
 	}
 	base, _ := value.Builtin(column.Type.Base)
-	text, _ := usualOf(strings.TrimPrefix(base.SQL, "pg_catalog."))
+	text, _ := usualOf(strings.Trim(strings.TrimPrefix(base.SQL, "pg_catalog."), `"`))
 	return Value{Text: text}
 }
 
@@ -225,17 +225,17 @@ func (p *places) guessAssigned(update *pg.UpdateStmt) {
 	}
 }
 
-// guessLimits takes a page to be about as long as the mean result. A subquery without
-// FROM's rows to spare, as one that yields a value, gets 1.
+// guessLimits takes a page to be as long as the mean result if that is always full, and
+// else longer. A subquery of one column may have to yield one value.
 func (p *places) guessLimits(query *pg.SelectStmt) {
 	const page = 20
 	limit := 1.0
 	switch {
 	case len(p.scopes) > 0 && len(query.TargetList) == 1:
-	case p.meanRows < 0 || len(p.scopes) > 0:
+	case p.meanRows < 0 || len(p.scopes) > 0 || (p.meanRows > 1 && p.meanRows != math.Ceil(p.meanRows)):
 		limit = max(page, math.Ceil(p.meanRows))
 	case p.meanRows > 1:
-		limit = math.Ceil(p.meanRows)
+		limit = p.meanRows
 	}
 	p.guess(query.LimitCount, number(strconv.FormatFloat(limit, 'f', 0, 64)))
 	p.guess(query.LimitOffset, number("0"))

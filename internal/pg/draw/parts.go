@@ -40,7 +40,7 @@ func (p *picks) givePart(c *condition, values []string, row int, t taste) {
 		parts = []string{c.pattern(values[row], parts[0])}
 		p.guessed = p.guessed || !c.joined
 		for _, n := range c.wildcards {
-			p.values[n] = "%"
+			p.values[n] = Value{Text: "%"}
 		}
 	case c.test == contains && c.columns[0].Type.Element == nil:
 		given.array = false

@@ -37,7 +37,7 @@ const listed = 3
 
 // picks are the values of one execution.
 type picks struct {
-	values map[int]string
+	values map[int]Value
 	// keys has the values of columns such as tenant_id, which the samples of other tables take too.
 	keys    map[string]string
 	guessed bool
@@ -95,9 +95,9 @@ func (s *sample) pick(t taste, p *picks) {
 		switch equal := one.with(equals); {
 		case len(one.with(differs)) > 0:
 			others := rarestFirst(one.values, counts)
-			excluded := at(others, 1-t.state)
-			p.give(one.with(differs), append([]string{excluded}, others...))
-			rows = narrow(rows, func(row int) bool { return one.values[row] != excluded })
+			first := slices.Index(others, at(others, 1-t.state))
+			excluded := p.give(one.with(differs), slices.Concat(others[first:], others[:first]))
+			rows = narrow(rows, func(row int) bool { return !slices.Contains(excluded, one.values[row]) })
 		case len(equal) == 0 || one.bounded():
 		case equal[0].isState():
 			state := at(rarestFirst(one.valuesAt(rows), counts), t.state)
@@ -110,10 +110,17 @@ func (s *sample) pick(t taste, p *picks) {
 	}
 	edges := map[*subject]int{}
 	for _, one := range s.subjects {
-		if edge, open := one.openEnd(t, s.allRows()); open {
-			edges[one] = edge
-			rows = narrow(rows, func(row int) bool { return (one.ranks[row] > one.ranks[edge]) == (len(one.with(above)) > 0) })
+		edge, open := one.openEnd(t, s.allRows())
+		if !open {
+			continue
 		}
+		passes := func(row int) bool {
+			return one.ranks[row] != one.ranks[edge] && (one.ranks[row] > one.ranks[edge]) == (len(one.with(above)) > 0)
+		}
+		if !slices.ContainsFunc(rows, passes) {
+			edge = at(one.ascending(slices.Clone(rows)), 0.5)
+		}
+		edges[one], rows = edge, narrow(rows, passes)
 	}
 	slices.SortStableFunc(rows, func(a, b int) int { return cmp.Compare(commonness[a], commonness[b]) })
 	row := at(rows, t.key)
@@ -172,8 +179,8 @@ func (s *subject) listFrom(row int, t taste) []string {
 	return slices.Concat(values[own:], before)
 }
 
-// give hands out the values in turn.
-func (p *picks) give(conditions []*condition, values []string) {
+// give hands out the values in turn, and returns those that it used.
+func (p *picks) give(conditions []*condition, values []string) []string {
 	next := 0
 	for _, c := range conditions {
 		for _, n := range c.params {
@@ -181,13 +188,15 @@ func (p *picks) give(conditions []*condition, values []string) {
 				continue
 			}
 			if c.array {
-				p.values[n] = arrayOf(values[:min(len(values), listed)])
+				p.values[n] = Value{Text: arrayOf(values[:min(len(values), listed)])}
+				next = max(next, listed)
 				continue
 			}
-			p.values[n] = values[next%len(values)]
+			p.values[n] = Value{Text: values[next%len(values)], Type: c.typeOfParams()}
 			next++
 		}
 	}
+	return values[:min(next, len(values))]
 }
 
 func (p *picks) giveEqual(conditions []*condition, values []string) {

@@ -102,8 +102,10 @@ func (p *places) readLevel(statement proto.Message, target *pg.RangeVar, from []
 			}
 		})
 	}
+	p.guessAll(quals, truth)
+	// The subqueries go first, as a condition may be about a column of theirs.
+	parsetree.WalkBelow(statement, p.visit)
 	for _, qual := range quals {
-		p.guess(qual, truth)
 		p.readConjuncts(qual)
 		walkLevel(qual, func(m proto.Message) {
 			switch m := m.(type) {
@@ -114,7 +116,6 @@ func (p *places) readLevel(statement proto.Message, target *pg.RangeVar, from []
 			}
 		})
 	}
-	parsetree.WalkBelow(statement, p.visit)
 	p.scopes = p.scopes[:len(p.scopes)-1]
 }
 
@@ -133,7 +134,7 @@ func (p *places) tableAt(relation *pg.RangeVar) *catalog.Table {
 
 func (p *places) addSource(relation *pg.RangeVar) {
 	table := p.tableAt(relation)
-	if table == nil {
+	if relation == nil || table == nil {
 		return
 	}
 	s := &source{table: table, name: cmp.Or(relation.GetAlias().GetAliasname(), relation.Relname), alias: fmt.Sprint("t", len(p.sources))}

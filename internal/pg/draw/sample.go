@@ -156,7 +156,7 @@ func (s *source) rareStates() (conditions []string) {
 		if c.test == equals && c.bare() && column.Unique {
 			return nil
 		}
-		if c.test != equals || !c.isState() {
+		if (c.test != equals && c.test != differs) || !c.isState() {
 			continue
 		}
 		for i, state := range slices.Backward(column.Stats.Common) {

@@ -1,8 +1,10 @@
 package draw
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -30,7 +32,9 @@ func replaceParams(sql string, replace func(param sqlscan.Token, before [2]sqlsc
 
 // Preparable mends what pg_stat_statements makes of a statement: a squashed list gets three
 // items, and EXTRACT a field, which cannot be a parameter.
-func Preparable(sql string) string {
+func Preparable(sql string) string { return preparable(sql, nil) }
+
+func preparable(sql string, seen map[int]Value) string {
 	last := LastParam(sql)
 	return replaceParams(sql, func(param sqlscan.Token, before [2]sqlscan.Token, rest string) string {
 		switch {
@@ -39,6 +43,9 @@ func Preparable(sql string) string {
 			return fmt.Sprintf("%s, $%d, $%d", param.Text, last-1, last)
 		case !before[0].Is("extract") || !before[1].IsMark("("):
 			return param.Text
+		}
+		if field, known := seen[param.ParamNumber()]; known {
+			return parser.QuoteLiteral(field.Text)
 		}
 		// Of a difference, people ask for the seconds.
 		if operand, _, _ := strings.Cut(strings.Replace(rest, "()", "", 1), ")"); strings.Contains(operand, "-") {
@@ -54,14 +61,23 @@ func LastParam(sql string) int {
 	return normalized.Params
 }
 
-// inline puts SQL in the place of some parameters.
-func inline(sql string, constants map[int]string) string {
-	return replaceParams(sql, func(param sqlscan.Token, _ [2]sqlscan.Token, _ string) string {
-		if constant, known := constants[param.ParamNumber()]; known {
-			return constant
+// inline puts SQL in the place of some parameters, and numbers the others without gaps.
+// kept has their old numbers.
+func inline(sql string, constants map[int]string) (inlined string, kept []int) {
+	numbers := map[int]int{}
+	replaceParams(sql, func(param sqlscan.Token, _ [2]sqlscan.Token, _ string) string {
+		if _, known := constants[param.ParamNumber()]; !known {
+			numbers[param.ParamNumber()] = 0
 		}
-		return param.Text
+		return ""
 	})
+	kept = slices.Sorted(maps.Keys(numbers))
+	for i, n := range kept {
+		numbers[n] = i + 1
+	}
+	return replaceParams(sql, func(param sqlscan.Token, _ [2]sqlscan.Token, _ string) string {
+		return cmp.Or(constants[param.ParamNumber()], "$"+strconv.Itoa(numbers[param.ParamNumber()]))
+	}), kept
 }
 
 // Skeleton is the same for a text of pg_stat_statements and for its executions. It may be for others too.
@@ -69,6 +85,9 @@ func Skeleton(sql string) string {
 	var words strings.Builder
 	in := sqlscan.New(sql, sqlscan.Options{})
 	for token := in.Next(); token.Kind != sqlscan.EOF; token = in.Next() {
+		if token.Is("extract") && in.AcceptMark("(") {
+			in.Next()
+		}
 		if token.IsName() && !token.IsAny("true", "false", "null") {
 			words.WriteString(strings.ToLower(token.Text) + " ")
 		}
@@ -136,6 +155,8 @@ func readConstant(in *sqlscan.Scanner) (Value, bool) {
 		return number(sign + token.Text), true
 	case token.Kind == sqlscan.String:
 		return Value{Text: in.Value(token)}, true
+	case token.Kind == sqlscan.Word && in.Peek().Is("from") && !token.IsAny("true", "false", "null"):
+		return Value{Text: strings.ToLower(token.Text)}, true // the field of an EXTRACT
 	case token.IsAny("true", "false"):
 		return Value{Text: strings.ToLower(token.Text), Type: "bool"}, true
 	default:

@@ -183,6 +183,7 @@ func (d *document) costliest() {
 		d.item("-", d.costTitle(q))
 		d.statement(q.Query)
 		d.field("Recent", phrase.Recent(q.Recent))
+		d.origin(q.Origin)
 		d.field("Status", phrase.Account(q))
 	}
 }

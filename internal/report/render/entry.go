@@ -2,8 +2,10 @@ package render
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
+	"github.com/pgfeedback/pgfeedback/advisor"
 	"github.com/pgfeedback/pgfeedback/internal/report/phrase"
 )
 
@@ -33,6 +35,7 @@ func (d *document) advice(marker string, a Advice, withSQL bool) {
 		lead := a.For[0]
 		d.statement(lead.Query)
 		d.field("Values", phrase.Abridge(phrase.Values(lead.Values), listedQuery))
+		d.origin(lead.Origin)
 		d.field("Why", phrase.FirstSentence(lead.Evidence))
 	}
 	if d.OneQuery {
@@ -106,11 +109,17 @@ func (d *document) statement(query string) {
 	d.query("Query", phrase.Abridge(query, most))
 }
 
+func (d *document) origin(origin advisor.Origin) {
+	d.field("Sent by", phrase.Sources(origin))
+	d.field("Chosen", phrase.ChosenValues(origin))
+}
+
 // subject writes a query's facts, and its fix unless that stands above.
 func (d *document) subject(s Subject, withFix bool) {
 	d.shown[s.ID] = true
 	d.statement(s.Query)
 	d.field("Values", phrase.Abridge(phrase.Values(s.Values), longestQuery))
+	d.origin(s.Origin)
 	time := phrase.Calls(s.Calls, s.TotalMS) + "."
 	origin := phrase.Client(s.Role, s.Application)
 	var rows, since string
@@ -132,6 +141,9 @@ func (d *document) subject(s Subject, withFix bool) {
 	d.field("Since", since)
 	d.field("Worst", rows)
 	d.field("Why", why)
+	if at := slices.IndexFunc(d.report.Queries, func(q advisor.Query) bool { return q.ID == s.ID }); at >= 0 {
+		d.field("Spent", d.report.Queries[at].Spent)
+	}
 	if !withFix {
 		return
 	}

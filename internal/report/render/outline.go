@@ -32,7 +32,7 @@ func Subjects(r *advisor.Report) []Subject {
 		f := &r.Findings[i]
 		traffic := phrase.TrafficOf(*f)
 		subjects = append(subjects, Subject{Finding: f, SlowQuery: advisor.SlowQuery{
-			ID: f.ID, Database: f.Database, Query: f.Query, Tables: f.Tables, Role: f.Role, Application: f.Application,
+			ID: f.ID, Database: f.Database, Query: f.Query, Tables: f.Tables, Role: f.Role, Application: f.Application, Origin: f.Origin,
 			Calls: traffic.Calls, TotalMS: traffic.MS, Cause: f.Cause, Evidence: phrase.Evidence(*f), Fix: f.Fix,
 			Values: f.Values, Explain: f.Explain, Plan: f.Plan, PlanAfter: f.PlanAfter,
 		}})
@@ -93,7 +93,7 @@ func NewOutline(r *advisor.Report) Outline {
 	known := make(map[string]Subject, len(subjects))
 	// A limit on the findings may have cut off one that advice is for.
 	for _, q := range r.Queries {
-		known[q.ID] = Subject{SlowQuery: advisor.SlowQuery{ID: q.ID, Database: q.Database, Query: q.Query, Calls: q.Calls, TotalMS: q.TotalMS}}
+		known[q.ID] = Subject{SlowQuery: advisor.SlowQuery{ID: q.ID, Database: q.Database, Query: q.Query, Origin: q.Origin, Calls: q.Calls, TotalMS: q.TotalMS}}
 	}
 	for _, s := range subjects {
 		known[s.ID] = s

@@ -48,6 +48,7 @@ func SQL(r *advisor.Report) string {
 	for _, unfixed := range outline.Unadvised {
 		if unfixed.Active() {
 			s.note("Nothing to run for " + phrase.ShortID(unfixed.ID) + ": " + phrase.Abridge(unfixed.Query, listedQuery))
+			s.origin(unfixed.Origin)
 			s.comment(phrase.Join(phrase.FirstSentence(unfixed.Evidence), phrase.Sentence(unfixed.Fix.Summary)))
 		}
 	}
@@ -67,6 +68,13 @@ func Comment(text string) string {
 
 func (s *script) comment(text string) {
 	s.wrap("-- ", "-- ", strings.Fields(safetext.Line(text)), true)
+}
+
+func (s *script) origin(origin advisor.Origin) {
+	if sources := phrase.Sources(origin); sources != "" {
+		s.comment("Sent by " + sources)
+	}
+	s.comment(phrase.ChosenValues(origin))
 }
 
 // note is a comment after an empty line.
@@ -110,6 +118,7 @@ func (s *script) fix(rank int, a Advice) {
 	if len(a.For) > 0 {
 		lead := a.For[0]
 		s.comment("For query " + phrase.ShortID(lead.ID) + ": " + phrase.Abridge(lead.Query, listedQuery))
+		s.origin(lead.Origin)
 		s.comment(phrase.FirstSentence(lead.Evidence))
 	}
 	s.comment(phrase.Join(phrase.Gain(a.Fix), a.Stake))

@@ -70,7 +70,7 @@ var templates = sync.OnceValue(func() *template.Template {
 		"ratio": phrase.Ratio, "millis": phrase.Millis, "moment": phrase.Moment, "percent": phrase.Percent[float64],
 
 		"title": phrase.Title, "checked": phrase.Checked, "needLogin": phrase.NeedLogin, "closed": phrase.Closed, "threshold": phrase.Threshold, "noTraffic": phrase.NoTraffic,
-		"status": phrase.Status, "queryReason": phrase.QueryReason, "client": phrase.Client,
+		"status": phrase.Status, "queryReason": phrase.QueryReason, "client": phrase.Client, "sources": phrase.Sources, "chosen": phrase.ChosenValues,
 		"accuracy": phrase.Accuracy, "coverage": phrase.Coverage, "reasons": phrase.Reasons, "withoutRowCount": phrase.WithoutRowCount, "fleet": phrase.Fleet,
 
 		"cause": phrase.Cause, "state": phrase.State, "actual": phrase.Actual, "off": phrase.Off, "traffic": phrase.TrafficOf,
