@@ -7,7 +7,8 @@
 // capture.Format. A relay publishes one message at a time and the learner has one
 // unacknowledged, so each relay's batches arrive in order, at least once. On core
 // NATS, relays announce themselves on pgfeedback.C.relays, in JSON, and answer
-// requests on pgfeedback.C.flush. Replies come below pgfeedback.C.inbox.ROLE.
+// requests on pgfeedback.C.flush; they ask for the steering rules on
+// pgfeedback.C.steer. Replies come below pgfeedback.C.inbox.ROLE.
 //
 // All methods are safe for concurrent use; Run is called once.
 package fleet

@@ -137,14 +137,19 @@ func TestBadOptionsAreNamedWithoutTheURL(t *testing.T) {
 	}
 }
 
-// The privileges are read from the manual, so that it cannot go stale.
-func TestDocumentedPrivilegesSuffice(t *testing.T) {
-	t.Parallel()
+// startDocumentedBroker reads the privileges from the manual, so that it cannot go stale.
+func startDocumentedBroker(t *testing.T) (asRelay, asLearner Options) {
 	_, rest, _ := strings.Cut(string(must(os.ReadFile("../../../docs/scaling.md"))), "```conf\n")
 	conf, _, _ := strings.Cut(rest, "```")
 	users := must(server.ProcessConfigFile(writeFile(t, "nats.conf", []byte(conf)))).Users
 	url := natstest.Start(t, 1, func(o *server.Options) { o.Users = users }).URL()
-	asRelay, asLearner, db := testOptions(withLogin(url, "relay:change-me")), testOptions(withLogin(url, "learner:change-me-too")), newStore()
+	return testOptions(withLogin(url, "relay:change-me")), testOptions(withLogin(url, "learner:change-me-too"))
+}
+
+func TestDocumentedPrivilegesSuffice(t *testing.T) {
+	t.Parallel()
+	asRelay, asLearner := startDocumentedBroker(t)
+	db := newStore()
 	learner, _ := startLearner(t, asLearner, db)
 	r := startRelay(t, asRelay, "a", onRequest)
 	r.execute(3, "")
