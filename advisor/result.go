@@ -84,10 +84,17 @@ func (t *timing) takeScript(s *search.Search, c *costly) {
 		saved = together.SavedMS()
 	}
 	t.ScriptSaves = min(saved/max(q.TotalMS, 1e-9), 1)
+	// What an earlier replay found of a step stands until the step is tried again.
 	t.Harms = nil
+	if earlier := c.record.Timing; earlier.holds() {
+		t.Harms = slices.DeleteFunc(slices.Clone(earlier.Harms), func(h harm) bool {
+			return q.Together != nil && slices.ContainsFunc(s.Workload.Script(), func(step remedy.Step) bool { return keyOf(step, c.record.Database) == h.Step })
+		})
+	}
 	for _, h := range s.Workload.Harmful {
-		if h.Query == &q.Query {
-			t.Harms = append(t.Harms, harm{Step: keyOf(h.Step, c.record.Database), Reason: "it slows down " + slowed(h)})
+		key := keyOf(h.Step, c.record.Database)
+		if h.Query == &q.Query && !slices.ContainsFunc(t.Harms, func(known harm) bool { return known.Step == key }) {
+			t.Harms = append(t.Harms, harm{Step: key, Reason: "it slows down " + slowed(h)})
 		}
 	}
 }
