@@ -82,7 +82,7 @@ var fieldReports = []misestimate{
 		query: "SELECT name FROM people p WHERE lower(p.name) = 'smith'",
 	},
 	{
-		name: "a number in a document", setup: people, cause: advisor.Expression, fix: "doc ->> 'k'",
+		name: "a number in a document", setup: people, cause: advisor.Expression, verified: "doc ->> 'k'",
 		query: "SELECT name FROM people WHERE (doc->>'k')::int = 2",
 	},
 	{

@@ -142,7 +142,8 @@ func TestWhatWasMeasuredOutranksAFixThatCouldNotBeTimed(t *testing.T) {
 	d := start(t, newcomer)
 	d.opts.SampleRows, d.opts.CopyBytes = 2000, 100_000
 	d.restart()
-	d.run(newcomerQuery)
+	const newcomers = "(SELECT id FROM items WHERE tenant = 9 OFFSET 0)"
+	d.run("SELECT count(*) FROM " + newcomers + " a JOIN " + newcomers + " b USING (id)")
 	fix := d.only(timedReplay).Fix
 	if fix.Speedup == nil || fix.Settings["enable_nestloop"] != "off" || !strings.Contains(show(fix.Rejected), "public.items is too large to copy") {
 		t.Errorf("got %s", show(fix))

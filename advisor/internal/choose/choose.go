@@ -85,7 +85,7 @@ func (w *Workload) Banned(fix remedy.Fix) bool {
 // slows some of its values down only if it saves clearly more than any that does not. Of those that
 // save about as much as the best, the lightest wins, since a DBA has to live with it; and of equally
 // light ones that which saves most, less the price of each index that no other query pays for.
-func (w *Workload) best(q *Query, paid remedy.Fix, allowed func(remedy.Fix) bool) *Option {
+func (w *Workload) best(q *Query, others paid, allowed func(remedy.Fix) bool) *Option {
 	options := slices.DeleteFunc(slices.Clone(q.Options), func(o *Option) bool { return !o.Faster() || w.Banned(o.Fix) || !allowed(o.Fix) })
 	worth := func(o *Option) float64 {
 		if o.Worst() != nil {
@@ -97,7 +97,7 @@ func (w *Workload) best(q *Query, paid remedy.Fix, allowed func(remedy.Fix) bool
 	for _, o := range options {
 		most = max(most, worth(o))
 	}
-	net := func(o *Option) float64 { return worth(o) - w.Price()*float64(len(o.Fix.Without(paid...).Indexes())) }
+	net := func(o *Option) float64 { return worth(o) - w.Price()*others.unpaid(o.Fix) }
 	weight := func(o *Option) remedy.Burden {
 		if worth(o) < enough*most {
 			return max(o.Fix.Burden(), remedy.AddsIndex)
@@ -119,30 +119,53 @@ func (w *Workload) best(q *Query, paid remedy.Fix, allowed func(remedy.Fix) bool
 func (w *Workload) Pick(q *Query) { w.pick(q, nil) }
 
 func (w *Workload) pick(q *Query, dropped remedy.Fix) {
-	paid := w.steps(q)
+	if len(q.Options) == 0 {
+		return
+	}
+	_, others := w.indexes(q)
 	available := func(fix remedy.Fix) bool { return len(fix.Without(dropped...)) == len(fix) }
-	q.Script = w.best(q, paid, func(fix remedy.Fix) bool { return available(fix) && !fix.Burden().InApplication() })
-	q.Change = w.best(q, paid, func(fix remedy.Fix) bool { return available(fix) && fix.Burden().InApplication() })
+	q.Script = w.best(q, others, func(fix remedy.Fix) bool { return available(fix) && !fix.Burden().InApplication() })
+	q.Change = w.best(q, others, func(fix remedy.Fix) bool { return available(fix) && fix.Burden().InApplication() })
 	if q.Script.Saved() >= enoughInScript*q.Change.Saved() {
 		q.Change = nil
 	}
 }
 
-// steps are those that were chosen for all queries but one.
-func (w *Workload) steps(but *Query) (all remedy.Fix) {
+// paid has the keys of indexes.
+type paid map[string]bool
+
+// unpaid counts a fix's indexes that are not among them.
+func (p paid) unpaid(fix remedy.Fix) (n float64) {
+	for _, index := range fix.Indexes() {
+		if !p[index.Traits().Key] {
+			n++
+		}
+	}
+	return n
+}
+
+// indexes are those that were chosen for all queries but one.
+func (w *Workload) indexes(but *Query) (all remedy.Fix, keys paid) {
+	keys = paid{}
 	for _, q := range w.Queries {
 		for _, o := range []*Option{q.Script, q.Change} {
-			if o != nil && q != but {
-				all = all.With(o.Fix...)
+			if o == nil || q == but {
+				continue
+			}
+			for _, index := range o.Fix.Indexes() {
+				if key := index.Traits().Key; !keys[key] {
+					all, keys[key] = append(all, index), true
+				}
 			}
 		}
 	}
-	return all
+	return all, keys
 }
 
 // Indexes are those that are chosen so far.
 func (w *Workload) Indexes() remedy.Fix {
-	return w.steps(nil).Only(func(t remedy.Traits) bool { return t.Burden == remedy.AddsIndex })
+	all, _ := w.indexes(nil)
+	return all
 }
 
 // Choose picks for every query. It then drops the index whose loss costs least, for as long
@@ -162,7 +185,7 @@ func (w *Workload) Choose() {
 		}
 		losses := make([]float64, len(indexes))
 		for i, index := range indexes {
-			losses[i] = w.loss(dropped.With(index), index)
+			losses[i] = w.loss(append(slices.Clip(dropped), index), index)
 		}
 		least := slices.Index(losses, slices.Min(losses))
 		if losses[least] >= w.Price() && len(indexes) <= MaxIndexes {
@@ -188,13 +211,13 @@ func (w *Workload) users(step remedy.Step) []*Query {
 // loss is what an index's queries would save less without it, and pay more for other indexes.
 // What needs the application changed does not make up for it.
 func (w *Workload) loss(dropped remedy.Fix, index remedy.Step) (sum float64) {
-	paid := w.steps(nil)
+	_, all := w.indexes(nil)
 	for _, q := range w.users(index) {
 		without := *q
 		w.pick(&without, dropped)
 		sum += max(q.Script.Saved()-without.Script.Saved(), q.Chosen().Saved()-without.Chosen().Saved())
 		if o := without.Script; o != nil {
-			sum += w.Price() * float64(len(o.Fix.Without(paid...).Indexes()))
+			sum += w.Price() * all.unpaid(o.Fix)
 		}
 	}
 	return sum

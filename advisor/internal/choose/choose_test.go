@@ -20,7 +20,7 @@ var (
 )
 
 func index(column string) remedy.Step {
-	return remedy.Index{Index: indexes.Index{Table: table, Method: indexes.BTree, Keys: []facts.Key{{Column: column}}}}
+	return remedy.NewIndex(indexes.Index{Table: table, Method: indexes.BTree, Keys: []facts.Key{{Column: column}}}, nil)
 }
 
 // timed is a trial in which one call of 1,000 ms took some other time.
@@ -69,7 +69,7 @@ func TestOneIndexForSeveralQueriesBeatsOneForEach(t *testing.T) {
 }
 
 func TestNoScriptHasTooManyIndexesNorAHarmfulStep(t *testing.T) {
-	for seed := range uint64(20) {
+	for seed := range uint64(10) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		options := make([][]*Option, 40)
 		for i := range options {

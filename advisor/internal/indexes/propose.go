@@ -185,9 +185,9 @@ func (s *scan) why(o option, kept float64) string {
 	// The other partitions are taken to be like this one, in proportion to their time.
 	scale := max(s.q.work[s.top].Total/max(s.q.work[s.node].Total, rarest), 1)
 	read := s.read * s.runs * min(scale, s.copies)
-	verb := "Reads"
+	verb := "It reads"
 	if s.node.Loops == nil {
-		verb = "Is expected to read"
+		verb = "Its plan is expected to read"
 	}
 	start := fmt.Sprintf("%s %s of %s", verb, slow.Rows(read), s.relation().Name)
 	if s.runs > 1 {

@@ -91,7 +91,7 @@ func (q Query) Indexes(in indexes.Input, made remedy.Fix) (candidates []Candidat
 		c := Candidate{Cause: MissingIndex, Why: p.Why, Share: p.Share}
 		for _, index := range p.Indexes {
 			if index.Table != nil {
-				c.Fix = append(c.Fix, remedy.Index{Index: index, From: q.Statement})
+				c.Fix = append(c.Fix, remedy.NewIndex(index, q.Statement))
 			}
 		}
 		if len(c.Fix) == len(p.Indexes) {
@@ -103,6 +103,7 @@ func (q Query) Indexes(in indexes.Input, made remedy.Fix) (candidates []Candidat
 
 // literals returns the values that every execution has in its text, and those that vary. A parameter
 // that never does is neither: an ORM binds even a JSON key, which an index's expression may have.
+// Nor does one execution show a number to be fixed.
 func (q Query) literals() (fixed, varying []string) {
 	var texts func(v value.Value) []string
 	texts = func(v value.Value) []string {
@@ -119,7 +120,7 @@ func (q Query) literals() (fixed, varying []string) {
 			}
 			if slices.ContainsFunc(q.Executions, differs) {
 				varying = append(varying, texts(v)...)
-			} else if n >= o.Replay.Params {
+			} else if n >= o.Replay.Params && (len(q.Executions) > 1 || !strings.ContainsAny(v.Text, "0123456789")) {
 				fixed = append(fixed, texts(v)...)
 			}
 		}

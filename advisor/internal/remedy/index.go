@@ -14,6 +14,19 @@ import (
 type Index struct {
 	indexes.Index
 	From *probe.Statement
+
+	traits *Traits
+}
+
+// NewIndex works the traits out once, since choosing compares indexes many times.
+func NewIndex(index indexes.Index, from *probe.Statement) Index {
+	t := &Traits{Key: fmt.Sprint("index ", index.Table.OID, index.SQL()), Burden: AddsIndex, Table: index.Table, HasValues: index.HasConstants()}
+	for _, sql := range index.Expressions() {
+		e := Expression{SQL: sql, Text: plan.ElideValues(sql), From: from}
+		t.Expressions = append(t.Expressions, e)
+		t.Doubtful = t.Doubtful || e.Risk(index.Table) == FailsOnSomeData
+	}
+	return Index{Index: index, From: from, traits: t}
 }
 
 // Indexes are the steps that a trial builds once, and a plan may leave unused.
@@ -27,15 +40,7 @@ func (f Fix) Indexes() (all []Index) {
 }
 
 // Traits implements Step.
-func (s Index) Traits() Traits {
-	t := Traits{Key: fmt.Sprint("index ", s.Table.OID, s.Index.SQL()), Burden: AddsIndex, Table: s.Table, HasValues: s.HasConstants()}
-	for _, sql := range s.Expressions() {
-		e := Expression{SQL: sql, Text: plan.ElideValues(sql), From: s.From}
-		t.Expressions = append(t.Expressions, e)
-		t.Doubtful = t.Doubtful || e.Risk(s.Table) == FailsOnSomeData
-	}
-	return t
-}
+func (s Index) Traits() Traits { return *s.traits }
 
 // NameOn is the index's name on a member.
 func (s Index) NameOn(m *facts.Member) string { return objectName(m, s.Columns(), s.Index.SQL()) }

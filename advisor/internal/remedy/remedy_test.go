@@ -66,7 +66,7 @@ func TestEveryKindOfFixIsUndoneToTheCatalogAsItWas(t *testing.T) {
 		remedy.Statistics{Table: table, Columns: []string{"a", "b"}, Kinds: []facts.Kind{facts.CommonValues}, Target: remedy.HighTarget},
 		remedy.Statistics{Table: table, Expressions: []remedy.Expression{lower}},
 		remedy.DropMCV{Table: table, Columns: []string{"a", "b"}},
-		remedy.Index{Index: indexes.Index{Table: table, Method: indexes.BTree, Keys: []facts.Key{{Column: "b"}}}},
+		remedy.NewIndex(indexes.Index{Table: table, Method: indexes.BTree, Keys: []facts.Key{{Column: "b"}}}, nil),
 		remedy.RoleSetting{Role: role, Database: db.Name, Setting: remedy.CustomPlans, Earlier: "force_generic_plan"},
 		remedy.RoleSetting{Role: role, Database: db.Name, Setting: remedy.NoJIT},
 	} {

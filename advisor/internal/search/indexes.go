@@ -38,7 +38,7 @@ func (s *Search) consolidate() {
 	s.shared = map[string]remedy.Step{}
 	for _, shared := range indexes.Consolidate(bare) {
 		for _, i := range shared.Serves {
-			s.shared[wanted[i].Traits().Key] = remedy.Index{Index: shared.Index, From: wanted[shared.Serves[0]].From}
+			s.shared[wanted[i].Traits().Key] = remedy.NewIndex(shared.Index, wanted[shared.Serves[0]].From)
 		}
 	}
 }
