@@ -13,6 +13,8 @@ import (
 // query is a statement and its values, still in the relay's buffers.
 type query struct {
 	text string
+	// before and after are the blanks and comments around the text.
+	before, after string
 	outline
 	// The values are bound, or are the arguments of EXECUTE, parentheses included.
 	bound     []proxy.Param
@@ -145,9 +147,26 @@ func (t *tap) emit(statement *Statement, r rarity) skip.Reason {
 
 func (t *tap) statementOf(e *proxy.Execution, q *query) *Statement {
 	return &Statement{
-		Session: t.fullSession(), SQL: strings.Clone(q.text), Params: t.paramsOf(q), SourceTables: cloneOrNil(e.SourceTables),
+		Session: t.fullSession(), SQL: q.withComments(), Params: t.paramsOf(q), SourceTables: cloneOrNil(e.SourceTables),
 		Start: e.Start, TransactionStart: t.started, Duration: e.Duration, Prepared: q.prepared, Run: q.run, Rule: e.Mark,
 	}
+}
+
+// within finds the statement in the text that it was outlined from.
+func (q *query) within(sql string) {
+	q.before, q.text, q.after = sql[:q.start], sql[q.start:q.end], sql[q.end:]
+	if q.next > 0 {
+		q.after = sql[q.end:min(q.next-1, len(sql))]
+	}
+}
+
+// withComments copies the text, and the comments too if they may have tags that say who sent it.
+func (q *query) withComments() string {
+	const maxCommentBytes = 4096
+	if len(q.before)+len(q.after) > maxCommentBytes || (!strings.ContainsAny(q.before, ":=") && !strings.ContainsAny(q.after, ":=")) {
+		return strings.Clone(q.text)
+	}
+	return q.before + q.text + q.after
 }
 
 func cloneOrNil(oids []uint32) []uint32 {

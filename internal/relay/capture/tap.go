@@ -137,13 +137,15 @@ func (t *tap) locate(e *proxy.Execution, q *query) bool {
 			cached.id = 0
 		}
 		*q = query{outline: cached.outline, bound: e.Params, prepared: t.identity + e.StatementID, run: e.Run}
-		q.text, q.readEarlier = sql[q.start:q.end], len(e.Statement) > 0
+		q.within(sql)
+		q.readEarlier = len(e.Statement) > 0
 		return !e.Truncated
 	}
 	for ; t.index <= e.Index; t.index++ {
 		rest := sql[min(t.offset, len(sql)):]
 		q.outline = outlineOf(rest, t.lexing)
-		if q.text, t.offset = rest[q.start:q.end], t.offset+q.next; q.next == 0 {
+		q.within(rest)
+		if t.offset += q.next; q.next == 0 {
 			t.offset = len(sql)
 		}
 	}
