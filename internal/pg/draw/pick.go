@@ -96,7 +96,8 @@ func (s *sample) pick(t taste, p *picks) {
 		case len(one.with(differs)) > 0:
 			others := rarestFirst(one.values, counts)
 			first := slices.Index(others, at(others, 1-t.state))
-			excluded := p.give(one.with(differs), slices.Concat(others[first:], others[:first]))
+			// One value is spared, however long the list.
+			excluded := p.give(one.with(differs), slices.Concat(others[first:], others[:first])[:max(1, len(others)-1)])
 			rows = narrow(rows, func(row int) bool { return !slices.Contains(excluded, one.values[row]) })
 		case len(equal) == 0 || one.bounded():
 		case equal[0].isState():
