@@ -66,7 +66,7 @@ type Unpaired struct {
 
 // Sound reports whether a Run that was read from a file can be compared.
 func (r Run) Sound() bool {
-	return regress.PlanFrom(r.Plan) != nil && r.Buffers >= 0 && r.RowsHandled >= 0 && r.Rows >= 0
+	return regress.PlanFrom(r.Plan.restored()) != nil && r.Buffers >= 0 && r.RowsHandled >= 0 && r.Rows >= 0
 }
 
 func (r Run) work() float64 {
@@ -207,7 +207,7 @@ func pairsOf(before, after []Run) (pairs [][2]Run) {
 }
 
 func differenceOf(q Query, before, after Run) Difference {
-	old, now := regress.PlanFrom(before.Plan), regress.PlanFrom(after.Plan)
+	old, now := regress.PlanFrom(before.Plan.restored()), regress.PlanFrom(after.Plan.restored())
 	d := Difference{
 		ID: q.ID, Database: q.Database, Query: q.Query, Tables: q.Tables, Before: before, After: after,
 		Changes: now.Changes(old), PlanBefore: treeBeside(old, now), PlanAfter: treeBeside(now, old),

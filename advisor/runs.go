@@ -22,7 +22,38 @@ const (
 )
 
 // PlanStep is a node of a plan, with what tells it from another and without values.
-type PlanStep = regress.Step
+type PlanStep struct {
+	Type       string   `json:"type"`
+	Label      string   `json:"label"`
+	Conditions []string `json:"conditions,omitempty"`
+	Rows       float64  `json:"rows"`
+	// Alias is set on a scan of a table, and is the same for all of its partitions.
+	Alias    string      `json:"alias,omitempty"`
+	Schema   string      `json:"schema,omitempty"`
+	Relation string      `json:"relation,omitempty"`
+	Index    string      `json:"index,omitempty"`
+	Children []*PlanStep `json:"children,omitempty"`
+}
+
+func planStepOf(s *regress.Step) *PlanStep {
+	step := &PlanStep{Type: s.Type, Label: s.Label, Conditions: s.Conditions, Rows: s.Rows, Alias: s.Alias, Schema: s.Schema, Relation: s.Relation, Index: s.Index}
+	for _, child := range s.Children {
+		step.Children = append(step.Children, planStepOf(child))
+	}
+	return step
+}
+
+// restored keeps the gaps of a damaged report, for regress.PlanFrom to refuse.
+func (s *PlanStep) restored() *regress.Step {
+	if s == nil {
+		return nil
+	}
+	step := &regress.Step{Type: s.Type, Label: s.Label, Conditions: s.Conditions, Rows: s.Rows, Alias: s.Alias, Schema: s.Schema, Relation: s.Relation, Index: s.Index}
+	for _, child := range s.Children {
+		step.Children = append(step.Children, child.restored())
+	}
+	return step
+}
 
 // Run is one execution of a query in a Replay. Only MS depends on the machine.
 type Run struct {
@@ -54,7 +85,7 @@ func (l lastReplay) size() int {
 
 func runOf(p *plan.Plan, timeout time.Duration) Run {
 	root := p.Root
-	run := Run{Plan: regress.PlanOf(p, false).Root}
+	run := Run{Plan: planStepOf(regress.PlanOf(p, false).Root)}
 	if !p.Analyzed() {
 		run.Stopped, run.MS = true, millis(timeout)
 		return run

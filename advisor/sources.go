@@ -53,7 +53,7 @@ func (s *senders) take(o *observe.Observation) {
 		return
 	}
 	s.Sums = slices.Clone(s.Sums)
-	s.add(sender{o.Tags, spanOf(o)})
+	s.add(sender{tags.Set(o.Tags), spanOf(o)})
 	if len(s.Sums) <= keptSources {
 		return
 	}
@@ -65,7 +65,7 @@ func (s *senders) take(o *observe.Observation) {
 	if len(s.Sums) > keptSources {
 		// The newcomer stays, or a source of many cheap calls could never add up.
 		last := keptSources
-		if s.Sums[last].Tags == s.heeded(o.Tags) {
+		if s.Sums[last].Tags == s.heeded(tags.Set(o.Tags)) {
 			last--
 		}
 		s.Sums = slices.Delete(s.Sums, last, last+1)
@@ -118,7 +118,7 @@ func (s senders) retagged(change func(tags.Set) tags.Set) senders {
 }
 
 func (s senders) storable(form func(observe.Observation) observe.Observation) senders {
-	return s.retagged(func(set tags.Set) tags.Set { return form(observe.Observation{Tags: set}).Tags })
+	return s.retagged(func(set tags.Set) tags.Set { return tags.Set(form(observe.Observation{Tags: string(set)}).Tags) })
 }
 
 func (s senders) size() (bytes int) {

@@ -5,7 +5,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/pgfeedback/pgfeedback/internal/pg/tags"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -13,7 +12,7 @@ func TestSourcesStayFewAndKeepTheCostliest(t *testing.T) {
 	for name, flood := range map[string]string{"a tag for each request": "job=Mail&ticket=x%d", "many jobs": "job=Job%d"} {
 		var sums traffic
 		for i := range 500 {
-			sums.take(&observe.Observation{Tags: tags.Set(fmt.Sprintf(flood, i)), Duration: time.Millisecond})
+			sums.take(&observe.Observation{Tags: fmt.Sprintf(flood, i), Duration: time.Millisecond})
 			sums.take(&observe.Observation{Tags: "controller=orders", Duration: 3 * time.Millisecond})
 		}
 		sources := sums.origin().Sources

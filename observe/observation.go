@@ -77,9 +77,9 @@ type Observation struct {
 	Longest time.Duration `json:"longest_ns,omitempty"`
 	// Chosen is set if the values are not the application's.
 	Chosen *ChosenValues `json:"chosen,omitempty"`
-	// Application is the session's application_name, and Tags are those of the statement's comments.
-	Application string   `json:"app,omitempty"`
-	Tags        tags.Set `json:"tags,omitempty"`
+	// Application is the session's application_name, and Tags are those of the statement's comments, as a URL's query.
+	Application string `json:"app,omitempty"`
+	Tags        string `json:"tags,omitempty"`
 	// Plan is the JSON of EXPLAIN ANALYZE for this very execution, if it came from a log or a
 	// file. It holds values, so it is withheld with them.
 	Plan json.RawMessage `json:"plan,omitempty"`
@@ -132,7 +132,7 @@ func sizeOf(values []value.Value) int { return value.Value{Items: values}.Size()
 func (o *Observer) Storable(observation Observation) Observation {
 	replay, hide := &observation.Replay, o.opts.HideValues
 	if hide {
-		observation.Tags = observation.Tags.Only(tags.NamesCode)
+		observation.Tags = string(tags.Set(observation.Tags).Only(tags.NamesCode))
 	}
 	if len(replay.Values) > 0 && (hide || sizeOf(replay.Values) > maxStoredValues) {
 		replay.Values = nil

@@ -87,7 +87,7 @@ type parsedText struct {
 	parser.Normalized
 	shape   *parser.Shape
 	session *capture.Session
-	tags    tags.Set
+	tags    string
 	reason  skip.Reason
 }
 
@@ -106,7 +106,7 @@ func (r *resolver) read(session *capture.Session, sql string) *parsedText {
 		opts := parser.Options{BackslashQuotes: text.session.BackslashQuotes, MergeLists: true, HideKeys: r.opts.HideValues}
 		text.Normalized, text.shape, err = r.shapes.of(sql, opts)
 		text.reason = parseReason(err)
-		text.tags = r.Storable(Observation{Tags: tags.Of(sql, sqlscan.Options{BackslashQuotes: opts.BackslashQuotes})}).Tags
+		text.tags = r.Storable(Observation{Tags: string(tags.Of(sql, sqlscan.Options{BackslashQuotes: opts.BackslashQuotes}))}).Tags
 	}
 	r.texts[key] = text
 	return text
