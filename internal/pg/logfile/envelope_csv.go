@@ -183,17 +183,24 @@ type csvlogReader struct {
 	row csvRow
 }
 
-// isCSVLog looks at what comes before the first message of any other log.
+// isCSVLog goes by most entries: while log_destination changes, the server puts a few records into the plain log.
 func isCSVLog(head []line) bool {
+	records, messages, quoted := 0, 0, false
 	for _, l := range head {
 		if startsCSVRecord(l.text) {
-			return true
+			records++
+			quoted = false
+		} else if !quoted {
+			if prefix, _, isMessage := cutSeverity(l.text); isMessage && prefix != "" {
+				if messages++; records == 0 {
+					return false
+				}
+			}
+			continue
 		}
-		if prefix, _, isMessage := cutSeverity(l.text); isMessage && prefix != "" {
-			return false
-		}
+		quoted = quoted != (strings.Count(l.text, `"`)%2 == 1)
 	}
-	return false
+	return records > 0 && records >= messages
 }
 
 // startsCSVRecord looks for a time with its zone, and then a user: quoted, or none. Within a quoted

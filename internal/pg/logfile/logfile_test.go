@@ -165,6 +165,13 @@ func TestEncodingsGiveTheSameEntries(t *testing.T) {
 	}
 }
 
+func TestAStrayRecordLeavesALogPlain(t *testing.T) {
+	const stray = `2026-01-02 03:04:05.678 UTC,,,17,,6957.11,9,,2026-01-02 03:00:00 UTC,,0,LOG,00000,"parameter ""log_destination"" changed",,,,,,,,,"","postmaster",,0` + "\n"
+	if entries, summary := readAll(t, stray+sampleLog); len(entries) == 0 || summary.Format != Stderr {
+		t.Errorf("got %d entries: %+v", len(entries), summary)
+	}
+}
+
 func TestBadEntriesLeaveTheirNeighbours(t *testing.T) {
 	deep := "Query Text: SELECT 1"
 	for depth := range plan.MaxDepth + 1 {

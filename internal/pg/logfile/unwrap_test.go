@@ -111,7 +111,7 @@ const (
 
 var (
 	sampleLog     = checkpoint + logged(debianPrefix, sampleBody) + slowStatement
-	samplePlan    = sampleBody[strings.Index(sampleBody, "Hash Join"):] + "\n"
+	samplePlan    = "Hash Join" + strings.SplitN(sampleBody, "Hash Join", 2)[1] + "\n"
 	sampleMessage = "duration: 12.345 ms  plan:\n" + sampleBody
 )
 
