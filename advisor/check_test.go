@@ -25,11 +25,12 @@ func TestEstimatedWellLapsesWhenTheQueryBecomesSlower(t *testing.T) {
 	} {
 		r := &record{}
 		for _, ms := range c.ms {
-			if ms > 0 {
+			switch {
+			case ms > 0:
 				r.take(&observe.Observation{Time: time.Now(), Duration: time.Duration(ms) * time.Millisecond, Measure: observe.Uncounted}, DefaultOptions().threshold())
-			} else if ms == replayed {
+			case ms == replayed:
 				r.Check = check{Time: time.Now(), Clean: true, Ran: true, Outline: 1}
-			} else {
+			default:
 				r.Check = check{Time: time.Now(), Clean: true, Outline: uint64(-ms)}.after(r.Check)
 				r.Check.holdAgainst(&r.traffic)
 			}

@@ -66,13 +66,13 @@ func (rd *round) suggest(ctx context.Context, snapshot *record) error {
 	}
 	assessment := rd.examiner.Assess(ctx, executions[0], p)
 	t := rd.newTiming(ctx, snapshot, q, p)
-	for _, c := range q.Indexes(indexes.Input{Plan: p, Counts: assessment.Counts}, nil) {
+	if candidates := q.Indexes(indexes.Input{Plan: p, Counts: assessment.Counts}, nil); len(candidates) > 0 {
+		c := candidates[0]
 		large := c.Fix.Any(func(t remedy.Traits) bool { return t.Table.Sum((*facts.Member).Rows) >= leastCostlyRows })
 		if large && c.Share >= leastUntriedShare && !c.Fix.Doubtful() {
 			t.Plan = planTree(assessment)
 			rd.adviseUntried(t, snapshot, c)
 		}
-		break
 	}
 	rd.update(snapshot, func(r *record) {
 		if r.Timing == snapshot.Timing {

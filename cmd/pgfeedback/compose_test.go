@@ -99,7 +99,7 @@ func TestComposeFileAsPlainProcesses(t *testing.T) {
 			// The shop's other misestimates are inside their plans, and take a replay.
 			return len(report.Findings) >= 2 && busy == relays
 		})
-		if page := must(exec.Command("curl", "--silent", "--noproxy", "*", "--user", "anybody:demo", "http://"+web).Output()); !strings.Contains(string(page), "Most worth doing") {
+		if page := must(exec.Command("curl", "--silent", "--noproxy", "*", "--user", "anybody:demo", "http://"+web).Output()); !strings.Contains(string(page), "What to do") {
 			t.Errorf("the web report at %s: %s", web, page)
 		}
 	}

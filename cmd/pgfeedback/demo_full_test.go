@@ -15,7 +15,7 @@ func TestDemoAppliesItsFixesAndTheTrafficResolvesThem(t *testing.T) {
 	p, http, _ := startDemo(t, "--fix")
 	defer p.end(syscall.SIGINT)
 	_, comparison, _ := strings.Cut(p.stdout.String(), "BEFORE AND AFTER")
-	for _, title := range []string{"An aggregate", "A paged list", "A queue"} {
+	for _, title := range []string{"A lookup", "An aggregate", "A paged list", "A queue"} {
 		if !regexp.MustCompile(title + `.* faster, by fix`).MatchString(comparison) {
 			t.Errorf("%s has no fix in %q", title, comparison)
 		}

@@ -11,9 +11,9 @@ import (
 )
 
 const (
-	// MaxIndexes bounds the new indexes of a script, and IndexPrice is the share of the
-	// workload's time that each must save: writes pay for it ever after.
+	// MaxIndexes bounds the new indexes of a script.
 	MaxIndexes = 20
+	// IndexPrice is the share of the workload's time that each must save: writes pay for it ever after.
 	IndexPrice = 0.001
 	// A lighter fix is preferred if it saves enough of what the best does, and any that needs
 	// no change to the application if it saves enoughInScript.

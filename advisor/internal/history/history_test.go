@@ -17,7 +17,7 @@ func TestAMonthOfTrafficStaysBoundedAndLosesNoCall(t *testing.T) {
 		h := History{Brief: brief}
 		const minutes, step = 40 * day, 7
 		var end time.Time
-		for minute := 0; minute < minutes; minute++ {
+		for minute := range minutes {
 			// Every minute of the last two days, and some of those before.
 			if minute%step == 0 || minute >= minutes-2*day {
 				end = noon.Add(time.Duration(minute) * time.Minute)

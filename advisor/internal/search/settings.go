@@ -102,7 +102,7 @@ func extensionsOf(level []branch, generic bool) (combinations []remedy.Settings)
 }
 
 func (s *Search) planWith(ctx context.Context, q *Query, settings remedy.Settings) branch {
-	p := s.Trier.Plan(ctx, q.Prepared, remedy.Fix{settings})
+	p := s.Plan(ctx, q.Prepared, remedy.Fix{settings})
 	// Before PostgreSQL 18 a disabled node that cannot be avoided gets a cost that sets off JIT.
 	if p != nil && p.JIT != nil && !settings.Has(remedy.NoJIT.Name) {
 		return s.planWith(ctx, q, append(settings, remedy.NoJIT))

@@ -10,9 +10,10 @@ import (
 )
 
 const (
-	// A speed-up is claimed from LeastSpeedup times and LeastSavedMS on. Below that it is
-	// within what caches, neighbours and the difference between a table and its copy do.
+	// LeastSpeedup is the factor from which a speed-up is claimed. Below it is what caches,
+	// neighbours and the difference between a table and its copy do.
 	LeastSpeedup = 2
+	// LeastSavedMS is what it must save besides.
 	LeastSavedMS = 1
 	// A fix does harm from harmFactor times and leastHarmMS on.
 	harmFactor  = 1.5

@@ -20,7 +20,7 @@ func (k *Keeper) load() error {
 		r := new(rule)
 		if json.Unmarshal(value, r) != nil || !r.sound() || entry.Key() != keyPrefix+r.ID {
 			k.opts.Logger.Warn("a stored steering rule is not valid, and is not used", "key", entry.Key())
-			return nil
+			return nil //nolint:nilerr // the other rules still hold
 		}
 		k.rules[r.ID] = r
 		return nil

@@ -185,7 +185,7 @@ func (s *Session) Begin(ctx context.Context) error {
 	err := s.use(ctx, func(ctx context.Context) error {
 		switch yielded = s.yielded; {
 		case yielded != nil:
-			return nil
+			return nil //nolint:nilerr // it is the transaction's error, not the connection's
 		case s.open():
 			s.link.queued = append(s.link.queued, message{sql: "SAVEPOINT " + nested})
 		default:

@@ -149,8 +149,3 @@ func (c *client) exchange(data []byte, n int, kinds string) (replies []string) {
 	}
 	return replies
 }
-
-func (c *client) query(sql string) []string {
-	c.t.Helper()
-	return c.exchange(requests(&pgproto3.Query{String: sql}), 1, "Z")
-}
