@@ -26,9 +26,10 @@ import (
 )
 
 // Format is the version of all that this release writes. Format 2 adds observations that are no
-// counts, which a reader of format 1 would take for counts, and optional fields. Whatever is valid
-// in format 1 means the same in format 2, so Open upgrades a store by raising its number.
-const Format = 2
+// counts, which a reader of format 1 would take for counts. Format 3 adds each query's history and
+// steering rules, and keeps a fix's timing apart from its verdict; the advisor moves it there on
+// reading. All else means the same in each, so Open upgrades a store by raising its number.
+const Format = 3
 
 // reserve is the free space below which nothing is written: more than the
 // memtables and one compaction can take.
