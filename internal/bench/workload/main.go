@@ -34,12 +34,12 @@ type settings struct {
 }
 
 // defaultRounds give each application's queries enough values, at full size in a minute and in some minutes.
-var defaultRounds = map[string]int{"shop": 8, "ledger": 3}
+var defaultRounds = map[string]int{"shop": 8, "clinic": 5, "ledger": 3}
 
 func main() {
 	log.SetFlags(log.Ltime)
 	var s settings
-	flag.StringVar(&s.app, "app", "shop", "shop (tables of 2 to 3 million rows) or ledger (one of 30 million)")
+	flag.StringVar(&s.app, "app", "shop", "shop or clinic (tables of 2 to 3 million rows), or ledger (one of 30 million)")
 	flag.StringVar(&s.advice, "advice", "proxy", "where the script comes from: proxy, statements (pg_stat_statements), hypopg, expert, or none (to see the noise)")
 	flag.StringVar(&s.binary, "binary", "", "pgfeedback to measure (default: build ./cmd/pgfeedback)")
 	flag.StringVar(&s.python, "python", defaultPython(), "a Python with Django 4.2 or later and psycopg 3")
@@ -47,7 +47,7 @@ func main() {
 	flag.StringVar(&s.out, "out", "", "`directory` for the script and the report")
 	flag.Float64Var(&s.scale, "scale", 1, "factor on the tables' sizes")
 	flag.IntVar(&s.major, "major", 0, "major version of PostgreSQL (default: any)")
-	flag.IntVar(&s.rounds, "rounds", 0, "rounds of requests to record and to time (default: 8 for shop, 3 for ledger)")
+	flag.IntVar(&s.rounds, "rounds", 0, "rounds of requests to record and to time (default: 8 for shop, 5 for clinic, 3 for ledger)")
 	flag.BoolVar(&s.cached, "cached", false, "with -keep: reuse the proxy's recording, and the times before (only on a quiet machine)")
 	flag.BoolVar(&s.hold, "hold", false, "only record, print how to replay, and keep PostgreSQL running until interrupted")
 	flag.BoolVar(&s.trigrams, "trigrams", false, "install pg_trgm beforehand")
@@ -69,7 +69,7 @@ func defaultPython() string {
 func (s settings) validate() error {
 	switch {
 	case defaultRounds[s.app] == 0:
-		return fmt.Errorf("-app %s: choose shop or ledger", s.app)
+		return fmt.Errorf("-app %s: choose shop, clinic or ledger", s.app)
 	case advisors[s.advice] == nil:
 		return fmt.Errorf("-advice %s: choose proxy, statements, hypopg, expert or none", s.advice)
 	case s.scale <= 0 || s.rounds < 0:
