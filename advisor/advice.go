@@ -3,6 +3,7 @@ package advisor
 import (
 	"cmp"
 	"maps"
+	"math"
 	"slices"
 )
 
@@ -140,14 +141,39 @@ func merge(entries []*entry) []Advice {
 		}
 		index[k].add(e)
 	}
-	slices.SortStableFunc(pieces, func(a, b *piece) int {
-		return cmp.Or(cmp.Compare(a.class(), b.class()), cmp.Compare(b.SavedMS, a.SavedMS), cmp.Compare(b.promise, a.promise), cmp.Compare(b.doubted, a.doubted))
-	})
+	pieces = ranked(withoutRepeats(ranked(pieces)))
 	advice := make([]Advice, len(pieces))
 	for i, piece := range pieces {
 		advice[i] = piece.Advice
 	}
 	return advice
+}
+
+func ranked(pieces []*piece) []*piece {
+	slices.SortStableFunc(pieces, func(a, b *piece) int {
+		return cmp.Or(cmp.Compare(a.class(), b.class()), cmp.Compare(b.SavedMS, a.SavedMS), cmp.Compare(b.promise, a.promise), cmp.Compare(b.doubted, a.doubted))
+	})
+	return pieces
+}
+
+// withoutRepeats has a timed fix join an earlier one that runs all of its SQL, whose lead stays.
+func withoutRepeats(pieces []*piece) (kept []*piece) {
+	var timed []*piece
+	for _, p := range pieces {
+		own := p.entries[0]
+		if p.class() == 0 && len(own.Fix.Settings) == 0 && own.Fix.Rewrite == nil {
+			if at := slices.IndexFunc(timed, func(earlier *piece) bool { return own.runsWithin(earlier.entries[0]) }); at >= 0 {
+				timed[at].mostSavedMS = math.Inf(1)
+				for _, e := range p.entries {
+					timed[at].add(e)
+				}
+				continue
+			}
+			timed = append(timed, p)
+		}
+		kept = append(kept, p)
+	}
+	return kept
 }
 
 // wideRefreshes are the worst findings whose fix is to analyze several tables, the longest first.
@@ -164,12 +190,16 @@ func wideRefreshes(entries []*entry) (wide []*entry) {
 
 // isPartOf reports that the other's fix has all of this one. What was timed stands for itself alone.
 func (e *entry) isPartOf(other *entry) bool {
-	return e.cause == other.cause && e.Fix.Measured == "" && len(e.Steps) > 0 &&
-		!slices.ContainsFunc(e.Steps, func(step stepToken) bool { return !slices.Contains(other.Steps, step) })
+	return e.cause == other.cause && e.Fix.Measured == "" && e.runsWithin(other)
+}
+
+func (e *entry) runsWithin(other *entry) bool {
+	return len(e.Steps) > 0 && !slices.ContainsFunc(e.Steps, func(step stepToken) bool { return !slices.Contains(other.Steps, step) })
 }
 
 type piece struct {
 	Advice
+	entries []*entry
 	// promise weighs the time that a fix without a measured gain is about. Doubted is that of the
 	// findings which a verification showed it to leave unfixed.
 	promise, doubted float64
@@ -191,6 +221,7 @@ func (p *piece) class() int {
 }
 
 func (p *piece) add(e *entry) {
+	p.entries = append(p.entries, e)
 	id, cost := formatID(e.record.Shape), e.record.Total.MS
 	switch f := e.finding; {
 	case f == nil:

@@ -61,6 +61,19 @@ func TestAnAnalyzeOfOneTableGoesWithThatOfSeveral(t *testing.T) {
 	}
 }
 
+func TestATimedFixJoinsAnEarlierOneThatRunsItsSQL(t *testing.T) {
+	advice := merge([]*entry{
+		findingWith(1, 1, Fix{SQL: []string{"c"}}).saving(60),
+		findingWith(2, 1, Fix{SQL: []string{"a", "b"}}).saving(50),
+		findingWith(3, 1, Fix{SQL: []string{"a"}}).saving(20),
+		findingWith(4, 1, Fix{SQL: []string{"c", "d"}}).saving(5),
+		findingWith(5, 1, Fix{SQL: []string{"b"}, Settings: map[string]string{"jit": "off"}}).saving(4),
+	})
+	if got, want := outline(advice), "23 2 70; 1 1 60; 4 2 5; 5 1 4; "; got != want || advice[0].Lead != formatID(2) {
+		t.Errorf("got %s led by %s, want %s", got, advice[0].Lead, want)
+	}
+}
+
 func TestAStatementHasOneVerdictEverywhere(t *testing.T) {
 	role := Fix{SQL: []string{"role"}, Withheld: "it is untimed"}
 	untimed, timed := findingWith(1, 1, role), findingWith(2, 1, Fix{SQL: role.SQL}).saving(9)
