@@ -67,8 +67,7 @@ func (ix Index) SQL() string {
 
 // String is the table and the index, with no constant of a statement: "tickets (team_id) WHERE state = …".
 func (ix Index) String() string {
-	bare := strings.ReplaceAll(plan.HideValues(ix.SQL()), "$?", "…")
-	return parser.QuoteIdentifier(ix.Relation.Name) + " " + strings.TrimPrefix(bare, "USING btree ")
+	return parser.QuoteIdentifier(ix.Relation.Name) + " " + strings.TrimPrefix(plan.ElideValues(ix.SQL()), "USING btree ")
 }
 
 // Predicate is the SQL of a partial index's WHERE, or "".

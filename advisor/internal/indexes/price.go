@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
+	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 )
 
 // This file is about what an index costs its table.
@@ -70,18 +71,19 @@ func (ix Index) neighbors() []facts.Index {
 	return ix.Table.Members[0].Indexes
 }
 
-// Unbounded names the columns whose values may be too long for an entry of a B-tree, about 2,700
-// bytes after compression. The INSERT or UPDATE of such a value would fail.
-func (ix Index) Unbounded() (columns []string) {
+// Unbounded names the columns and expressions whose values may be too long for an entry of a B-tree,
+// about 2,700 bytes after compression. The INSERT or UPDATE of such a value would fail.
+func (ix Index) Unbounded() (keys []string) {
 	if ix.Method != BTree || ix.Table == nil {
 		return nil
 	}
 	own := scope{table: ix.Table}
-	columns = ix.stored()
+	unbounded := func(column string) bool { return slices.Contains(ix.Table.Members[0].Unbounded, column) }
+	keys = those(ix.stored(), unbounded)
 	for _, key := range ix.Keys {
-		if e := parse(key.Expression); e != nil && !own.isShort(e) {
-			columns = union(columns, own.columns(e))
+		if e := parse(key.Expression); e != nil && !own.isShort(e) && slices.ContainsFunc(own.columns(e), unbounded) {
+			keys = append(keys, plan.ElideValues(key.Expression))
 		}
 	}
-	return those(columns, func(column string) bool { return slices.Contains(ix.Table.Members[0].Unbounded, column) })
+	return keys
 }

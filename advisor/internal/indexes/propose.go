@@ -193,6 +193,10 @@ func (s *scan) why(o option, kept float64) string {
 	if s.runs > 1 {
 		start += fmt.Sprintf(", in %s scans,", slow.Count(s.runs))
 	}
+	few := slow.Count(kept)
+	if kept < 1 {
+		few = "hardly any" // EXPLAIN rounds the rows of each loop, so none may be one
+	}
 	const most = 0.5
 	switch {
 	case kept > most*read && s.node.Type != "Seq Scan" && o.kind != covering && !s.seeks():
@@ -202,9 +206,9 @@ func (s *scan) why(o option, kept float64) string {
 	case kept > most*read:
 		return start + " from the table, where an index could hold all that is needed."
 	case o.join != nil:
-		return fmt.Sprintf("%s to join %s.", start, slow.Count(kept))
+		return fmt.Sprintf("%s to join %s.", start, few)
 	default:
-		return fmt.Sprintf("%s to keep %s.", start, slow.Count(kept))
+		return fmt.Sprintf("%s to keep %s.", start, few)
 	}
 }
 

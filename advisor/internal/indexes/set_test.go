@@ -118,7 +118,7 @@ func TestWhatAnIndexCostsItsTable(t *testing.T) {
 			t.Errorf("%s: got %s, want %s", text, got, want)
 		}
 	}
-	for expression, want := range map[string][]string{"lower(notes)": {"notes"}, "md5(notes)": nil, "notes::int": nil} {
+	for expression, want := range map[string][]string{"lower(notes)": {"lower(notes)"}, "md5(notes)": nil, "notes::int": nil} {
 		if got := (Index{Table: orders, Method: BTree, Keys: []facts.Key{{Expression: expression}}}).Unbounded(); !slices.Equal(got, want) {
 			t.Errorf("%s: got %v", expression, got)
 		}

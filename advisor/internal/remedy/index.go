@@ -90,8 +90,8 @@ func (s Index) Words() Words {
 		Warnings: failureWarnings(s.Table, s.Traits().Expressions, "its INSERT or UPDATE"),
 		Notes:    append(upkeep(s.Table, false), "If CONCURRENTLY fails it leaves an invalid index: drop that before you try again."),
 	}
-	for _, column := range s.Unbounded() {
-		words.Warnings = append(words.Warnings, longKeyWarning(column))
+	for _, key := range s.Unbounded() {
+		words.Warnings = append(words.Warnings, longKeyWarning(key))
 	}
 	return words
 }
