@@ -10,6 +10,7 @@ import (
 	"log"
 	"os"
 	"path/filepath"
+	"syscall"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -72,9 +73,11 @@ func (b *bench) measure(ctx context.Context) (r result, err error) {
 	if r.indexes, err = b.apply(ctx, r.advice.Script); err != nil {
 		return r, err
 	}
-	// The server without the advice starts with empty buffers too.
 	b.server.Stop()
 	if err := b.server.Resume(ctx); err != nil {
+		return r, err
+	}
+	if err := warm(ctx, b.server); err != nil {
 		return r, err
 	}
 	r.before, r.after, err = b.time(ctx)
@@ -99,6 +102,9 @@ func (b *bench) time(ctx context.Context) (before, after []execution, err error)
 	if err := b.restore(ctx, untouched); err != nil {
 		return nil, nil, err
 	}
+	if err := warm(ctx, untouched); err != nil {
+		return nil, nil, err
+	}
 	both, err := b.drive(ctx, harness.Direct(b.server), timedSeed, untouched.Port)
 	if err != nil {
 		return nil, nil, err
@@ -112,6 +118,15 @@ func (b *bench) time(ctx context.Context) (before, after []execution, err error)
 	}
 	text, err := json.Marshal(before)
 	return before, after, errors.Join(err, harness.Save(b.keep, name, text))
+}
+
+// warm fills the buffers, the largest relations first, and waits for the disk. Otherwise only the
+// server whose queries read whole tables would be warm, and the other's lookups would seem slower.
+func warm(ctx context.Context, server *pgserver.Server) error {
+	err := pgserver.Execute(ctx, server.URL(harness.Database), "CREATE EXTENSION pg_prewarm", `SELECT pg_prewarm(oid) FROM (SELECT oid FROM pg_class
+		WHERE relnamespace = 'public'::regnamespace AND relkind IN ('r', 'i') ORDER BY relpages DESC) largest`)
+	syscall.Sync()
+	return err
 }
 
 func (b *bench) start(ctx context.Context) (*pgserver.Server, error) {
