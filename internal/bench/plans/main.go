@@ -18,6 +18,7 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/pgfeedback/pgfeedback/internal/bench/analytic"
 )
@@ -26,6 +27,7 @@ type settings struct {
 	stats, load, drive, binary, keep string
 	seed                             uint64
 	major, queries, values           int
+	watch                            time.Duration
 	serve                            []string
 }
 
@@ -41,6 +43,7 @@ func main() {
 	flag.IntVar(&s.major, "major", 0, "major version of PostgreSQL (default: any)")
 	flag.IntVar(&s.queries, "queries", 48, "normalized queries of the analytic workload")
 	flag.IntVar(&s.values, "values", 3, "executions of each, with different values")
+	flag.DurationVar(&s.watch, "watch", 0, "only drive the workload for so long, with autovacuum on, and list the regressions")
 	flag.Parse()
 	s.serve = flag.Args()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)

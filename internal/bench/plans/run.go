@@ -71,8 +71,12 @@ func run(ctx context.Context, s settings) (err error) {
 		return err
 	}
 	defer product.Stop()
+	proxied := harness.Endpoint{Addr: product.Addr, Password: server.Password}
+	if s.watch > 0 {
+		return s.printAlarms(ctx, server, binary, product.HTTP, func() error { return app.Drive(ctx, proxied) })
+	}
 	started := time.Now()
-	if err := app.Drive(ctx, harness.Endpoint{Addr: product.Addr, Password: server.Password}); err != nil {
+	if err := app.Drive(ctx, proxied); err != nil {
 		return err
 	}
 	if err := printCoverage(ctx, product, time.Since(started)); err != nil {
