@@ -254,6 +254,8 @@ func inVain(q *search.Query) string {
 		sentence = "The replay ended before all was tried; the next one goes on from here."
 	case p.Analyzed() && ms < try.LeastSavedMS:
 		sentence = "It takes " + spellMS(ms) + ", too little for a gain to be told from noise."
+	case q.Minor:
+		sentence = "It has so little of the time that only its likeliest fixes were tried; a replay with --id tries all."
 	default:
 		sentence = "Nothing that was tried makes it twice as fast."
 	}

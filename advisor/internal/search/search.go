@@ -23,6 +23,10 @@ const (
 	anyTime     = 0
 	// A query is settled once less than settledShare of its time is left.
 	settledShare = 0.05
+	// The deep passes are for the queries with deepShare of the workload's time that is left, and
+	// for leastDeepened in any case. Hundreds of small ones would each take as long as a large one.
+	deepShare     = 0.01
+	leastDeepened = 25
 )
 
 // Query is a query on its way through the search.
@@ -42,6 +46,8 @@ type Query struct {
 	Diagnosed    []propose.Candidate
 	// Bystander says that it is only watched for harm.
 	Bystander bool
+	// Minor says that it has too little of the time to get more than its likeliest fixes.
+	Minor bool
 	// Passes counts those that it has been through, and EarlierMS is what an earlier replay found to save.
 	Passes    int
 	EarlierMS float64
@@ -100,33 +106,55 @@ func (s *Search) Prepare(ctx context.Context) {
 
 // passes come by what they are likely to save for what they cost. The first is before the
 // fixes for estimates are verified, which can take long and saves nothing by itself.
-var passes = []func(*Search, context.Context, *Query){
-	(*Search).likeliest,
-	(*Search).rewrites,
-	(*Search).furtherIndexes,
-	(*Search).glanceAtSettings,
-	(*Search).diagnosed,
-	(*Search).settings,
-	(*Search).statistics,
-	(*Search).lighten,
+var passes = []struct {
+	run  func(*Search, context.Context, *Query)
+	deep bool
+}{
+	{(*Search).likeliest, false},
+	{(*Search).rewrites, true},
+	{(*Search).furtherIndexes, true},
+	{(*Search).glanceAtSettings, true},
+	{(*Search).diagnosed, true},
+	{(*Search).settings, true},
+	{(*Search).statistics, true},
+	{(*Search).lighten, false},
 }
 
 // Begin takes every query through the first pass, as far as the deadline allows.
 func (s *Search) Begin(ctx context.Context, deadline time.Time) { s.run(ctx, 1, deadline) }
 
 // Deepen takes them through all.
-func (s *Search) Deepen(ctx context.Context, deadline time.Time) { s.run(ctx, len(passes), deadline) }
+func (s *Search) Deepen(ctx context.Context, deadline time.Time) {
+	queries, left := s.byTimeLeft(), s.Workload.TotalMS
+	for _, q := range queries {
+		left -= q.TotalMS - q.leftMS(q.Chosen())
+	}
+	for i, q := range queries {
+		q.Minor = i >= leastDeepened && q.leftMS(q.Chosen()) < deepShare*left
+	}
+	s.run(ctx, len(passes), deadline)
+}
+
+// byTimeLeft are the queries to make faster, first the one with most time that no fix saves yet.
+func (s *Search) byTimeLeft() []*Query {
+	queries := slices.DeleteFunc(slices.Clone(s.Queries), func(q *Query) bool { return q.Bystander || q.Err != nil })
+	slices.SortStableFunc(queries, func(a, b *Query) int { return cmp.Compare(b.leftMS(b.Chosen()), a.leftMS(a.Chosen())) })
+	return queries
+}
 
 func (s *Search) run(ctx context.Context, count int, deadline time.Time) {
 	s.deadline = deadline
-	for pass := range count {
-		due := slices.DeleteFunc(slices.Clone(s.Queries), func(q *Query) bool { return q.Bystander || q.Err != nil || q.Passes != pass })
-		slices.SortStableFunc(due, func(a, b *Query) int { return cmp.Compare(b.leftMS(b.Chosen()), a.leftMS(a.Chosen())) })
-		for _, q := range due {
+	for number, pass := range passes[:count] {
+		for _, q := range s.byTimeLeft() {
+			if q.Passes != number {
+				continue
+			}
 			if s.late(ctx) {
 				return
 			}
-			_ = s.Guard(q.Samples[0].Query, func() error { passes[pass](s, ctx, q); return nil })
+			if !pass.deep || !q.Minor {
+				_ = s.Guard(q.Samples[0].Query, func() error { pass.run(s, ctx, q); return nil })
+			}
 			// A query whose trial gave way is left for the next replay.
 			if !s.late(ctx) && !slices.ContainsFunc(q.Options, func(o *choose.Option) bool { return try.Abandoned(o.Err) }) {
 				q.Passes++

@@ -55,6 +55,17 @@ type execution struct {
 	literal *plan.Plan
 	// timed has the plans that were run, by what decides their time.
 	timed map[timing]run
+	// rewritten is the statement with the other text that was last tried.
+	rewritten *probe.Statement
+	text      string
+}
+
+func (e *execution) as(ctx context.Context, rewrite *remedy.Rewrite, since time.Time) (_ *probe.Statement, err error) {
+	if e.rewritten == nil || e.text != rewrite.Query {
+		e.text = rewrite.Query
+		e.rewritten, err = rewrite.Bind(ctx, e.statement, since)
+	}
+	return e.rewritten, err
 }
 
 // Prepare binds and plans the samples of a query. The first is the one to make faster; replayed

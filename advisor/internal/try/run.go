@@ -62,7 +62,7 @@ func (s stage) statement(ctx context.Context, e *execution) (statement *probe.St
 	for _, step := range s.fix {
 		switch t := step.Traits(); {
 		case t.Text != nil:
-			if statement, err = t.Text.Bind(ctx, e.statement, s.Since); err != nil {
+			if statement, err = e.as(ctx, t.Text, s.Since); err != nil {
 				return nil, nil, err
 			}
 		case t.Role == "":

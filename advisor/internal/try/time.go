@@ -179,7 +179,7 @@ func drawsAtRandomIn(fix remedy.Fix) bool {
 func (t *Trier) sameRows(ctx context.Context, q *Query, rewritten *remedy.Rewrite) error {
 	return t.under(ctx, q, nil, func(s stage) error {
 		for _, e := range slices.DeleteFunc(slices.Clone(q.executions), func(e *execution) bool { return e.custom }) {
-			other, err := rewritten.Bind(ctx, e.statement, t.Since)
+			other, err := e.as(ctx, rewritten, t.Since)
 			if err != nil {
 				return err
 			}
