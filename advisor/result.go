@@ -45,8 +45,8 @@ func (rd *round) timingOf(ctx context.Context, s *search.Search, c *costly, sett
 		rd.adviseNone(ctx, t, s, c, settled)
 	}
 	t.Fix.Rejected = rejected(s, q)
-	if best := q.Pin(); best != nil {
-		t.Pin = &pin{Settings: best.Fix.Settings(q.Role), Speedup: speedupOf(best.Shown())}
+	if best, shown := q.Steerable(); best != nil {
+		t.Pin = &pin{Settings: best.Fix.Settings(q.Role), Speedup: speedupOf(shown)}
 	}
 	for _, h := range s.Tolerated {
 		if s.Workload.Live(&q.Query).Find(h.Step) >= 0 && h.Query != &q.Query {

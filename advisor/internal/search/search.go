@@ -125,6 +125,11 @@ func (s *Search) Begin(ctx context.Context, deadline time.Time) { s.run(ctx, 1, 
 
 // Deepen takes them through all.
 func (s *Search) Deepen(ctx context.Context, deadline time.Time) {
+	s.markMinor()
+	s.run(ctx, len(passes), deadline)
+}
+
+func (s *Search) markMinor() {
 	queries, left := s.byTimeLeft(), s.Workload.TotalMS
 	for _, q := range queries {
 		left -= q.TotalMS - q.leftMS(q.Chosen())
@@ -132,7 +137,6 @@ func (s *Search) Deepen(ctx context.Context, deadline time.Time) {
 	for i, q := range queries {
 		q.Minor = i >= leastDeepened && q.leftMS(q.Chosen()) < deepShare*left
 	}
-	s.run(ctx, len(passes), deadline)
 }
 
 // byTimeLeft are the queries to make faster, first the one with most time that no fix saves yet.

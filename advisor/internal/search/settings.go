@@ -8,6 +8,7 @@ import (
 	"github.com/pgfeedback/pgfeedback/advisor/internal/choose"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/propose"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/try"
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 )
 
@@ -19,6 +20,8 @@ const (
 	maxPlans     = 12
 	// glance is the limit for a first look at each plan, so that slow ones do not use all the time up.
 	glance = 0.1
+	// worthSteering is the part of a query's time within which a plan is worth a rule's trial, though no speed-up is claimed for it.
+	worthSteering = 0.75
 )
 
 // branch is a plan that some settings led to.
@@ -31,9 +34,35 @@ type branch struct {
 // Pin is the option of settings alone that saves most, or nil.
 func (q *Query) Pin() (best *choose.Option) {
 	for _, o := range q.Options {
-		onlySettings := !o.Fix.Any(func(t remedy.Traits) bool { return len(t.Settings) == 0 || t.Burden == remedy.PinsOnServer })
-		if onlySettings && o.Faster() && o.Saved() > best.Saved() {
+		if onlySettings(o) && o.Faster() && o.Saved() > best.Saved() {
 			best = o
+		}
+	}
+	return best
+}
+
+func onlySettings(o *choose.Option) bool {
+	return !o.Fix.Any(func(t remedy.Traits) bool { return len(t.Settings) == 0 || t.Burden == remedy.PinsOnServer })
+}
+
+// Steerable is the Pin or else a plan that gains less, with the sample that shows the gain. Both may be nil.
+func (q *Query) Steerable() (*choose.Option, *try.Outcome) {
+	if pin := q.Pin(); pin != nil {
+		return pin, pin.Shown()
+	}
+	o := q.modest()
+	if o == nil || !o.Confirmed {
+		return nil, nil
+	}
+	return o, new(slices.MaxFunc(o.Outcomes, func(a, b try.Outcome) int { return cmp.Compare(a.BeforeMS-a.AfterMS, b.BeforeMS-b.AfterMS) }))
+}
+
+// modest is the option of settings alone that leaves least of the time, if that is worthSteering.
+func (q *Query) modest() (best *choose.Option) {
+	least := worthSteering
+	for _, o := range q.Options {
+		if left := o.Left(); onlySettings(o) && left <= least {
+			best, least = o, left
 		}
 	}
 	return best
@@ -53,7 +82,10 @@ func (s *Search) glanceAtSettings(ctx context.Context, q *Query) {
 
 func (s *Search) settings(ctx context.Context, q *Query) {
 	if s.open(ctx, q, q.Chosen()) {
-		s.searchSettings(ctx, q, maxSettings, twiceAsFast)
+		s.searchSettings(ctx, q, maxSettings, worthSteering)
+	}
+	for o := q.modest(); o != nil && !o.Confirmed && q.Pin() == nil && !s.late(ctx); o = q.modest() {
+		s.Confirm(ctx, q.Prepared, o.Trial)
 	}
 }
 

@@ -90,6 +90,22 @@ func (t *Trial) SavedMS() (sum float64) {
 	return sum
 }
 
+// Left is the part of the query's time that the fix leaves, gains within noise included. It is 1
+// if a sample was stopped or is slower, or if none gains LeastSavedMS.
+func (t *Trial) Left() float64 {
+	var before, after, most float64
+	for _, o := range t.Outcomes {
+		if o.AfterStopped || o.Slower() {
+			return 1
+		}
+		before, after, most = before+o.Calls*o.BeforeMS, after+o.Calls*o.AfterMS, max(most, o.BeforeMS-o.AfterMS)
+	}
+	if t.Err != nil || most < LeastSavedMS || before == 0 {
+		return 1
+	}
+	return after / before
+}
+
 // Shown is the first sample that became faster, or nil.
 func (t *Trial) Shown() *Outcome {
 	if i := slices.IndexFunc(t.Outcomes, func(o Outcome) bool { return o.Faster() && !o.Custom }); i >= 0 {

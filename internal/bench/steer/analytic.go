@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -15,7 +16,7 @@ import (
 )
 
 const (
-	timedPasses = 3
+	timedPasses = 5
 	// A query is slower beyond slowerFactor, and by more than slowerMS, which the way through a proxy may take.
 	slowerFactor = 1.5
 	slowerMS     = 1
@@ -46,15 +47,56 @@ func (b *bench) analytic(ctx context.Context) error {
 			time.Sleep(2 * time.Second) // for the rules to start
 		}
 	}
-	times, err := timeAll(ctx, statements, timedPasses, b.direct, b.proxied)
+	queries, err := b.compare(ctx, statements)
 	if err != nil {
 		return err
 	}
 	reply, err := b.client.Rules(ctx)
-	if err != nil {
-		return err
+	if err == nil {
+		printComparison(queries, reply.Rules)
 	}
-	return printComparison(statements, times[0], times[1], reply.Rules)
+	return err
+}
+
+// comparison is a normalized query's time on a direct connection, through the proxy, and with the best switch for it.
+type comparison struct {
+	query                       string
+	statements                  []string
+	directMS, proxiedMS, bestMS float64
+}
+
+// compare picks each query's best switch in runs of their own, so that luck does not count for it.
+func (b *bench) compare(ctx context.Context, statements []string) (queries []*comparison, err error) {
+	for _, sql := range statements {
+		query, err := harness.Normalize(sql)
+		if err != nil {
+			return nil, err
+		}
+		i := slices.IndexFunc(queries, func(c *comparison) bool { return c.query == query })
+		if i < 0 {
+			i, queries = len(queries), append(queries, &comparison{query: query})
+		}
+		queries[i].statements = append(queries[i].statements, sql)
+	}
+	conns, err := b.switched(ctx)
+	for _, conn := range conns {
+		defer conn.Close(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	for _, c := range queries {
+		best, err := fastest(ctx, c.statements, append([]*pgconn.PgConn{b.direct}, conns...))
+		if err != nil {
+			return nil, err
+		}
+		times, err := timeAll(ctx, c.statements, timedPasses, b.direct, b.proxied, best)
+		if err != nil {
+			return nil, err
+		}
+		c.directMS, c.proxiedMS, c.bestMS = floats.Sum(times[0]), floats.Sum(times[1]), floats.Sum(times[2])
+	}
+	return queries, nil
 }
 
 // timeAll returns, for each connection, each statement's median time.
@@ -76,29 +118,26 @@ func timeAll(ctx context.Context, statements []string, repeats int, conns ...*pg
 	return medians, nil
 }
 
-func printComparison(statements []string, direct, proxied []float64, rules []steering.Rule) error {
-	directOf, proxiedOf := map[string]float64{}, map[string]float64{}
-	for i, sql := range statements {
-		query, err := harness.Normalize(sql)
-		if err != nil {
-			return err
-		}
-		directOf[query] += direct[i]
-		proxiedOf[query] += proxied[i]
-	}
-	fmt.Println("\n\n| rule | state | direct → proxied | reason |\n|---|---|---|---|")
-	for _, r := range rules {
-		fmt.Printf("| %s | %s | %s | %s |\n", r.SettingsText(), r.State, phrase.Change(directOf[r.Query], proxiedOf[r.Query]), r.Reason)
-	}
-	fmt.Printf("\nThe workload, direct → proxied: %s, a ratio of %.2f.\n",
-		phrase.Change(floats.Sum(direct), floats.Sum(proxied)), floats.Sum(proxied)/floats.Sum(direct))
+func printComparison(queries []*comparison, rules []steering.Rule) {
+	const shownMS = 5
+	var all comparison
 	slower := 0
-	for query, ms := range directOf {
-		if proxiedOf[query] > max(slowerFactor*ms, ms+slowerMS) {
+	fmt.Println("\n\n| direct → proxied | best switch | rule | query |\n|---|--:|---|---|")
+	for _, c := range queries {
+		all.directMS, all.proxiedMS, all.bestMS = all.directMS+c.directMS, all.proxiedMS+c.proxiedMS, all.bestMS+c.bestMS
+		rule := ""
+		if i := slices.IndexFunc(rules, func(r steering.Rule) bool { return r.Query == c.query }); i >= 0 {
+			rule = fmt.Sprintf("%s (%s)", rules[i].SettingsText(), rules[i].State)
+		}
+		isSlower := c.proxiedMS > max(slowerFactor*c.directMS, c.directMS+slowerMS)
+		if isSlower {
 			slower++
-			fmt.Printf("- Slower, %s: `%s`\n", phrase.Change(ms, proxiedOf[query]), phrase.Abridge(query, 120))
+		}
+		if isSlower || rule != "" || c.directMS-c.bestMS >= shownMS {
+			fmt.Printf("| %s | %s | %s | `%s` |\n", phrase.Change(c.directMS, c.proxiedMS), phrase.Millis(c.bestMS), rule, phrase.Abridge(c.query, 60))
 		}
 	}
-	fmt.Printf("%d of %d queries are over %.1f times slower.\n", slower, len(directOf), slowerFactor)
-	return nil
+	fmt.Printf("\nThe workload, direct → proxied: %s, a ratio of %.2f. The best switch for each query gives %.2f.\n",
+		phrase.Change(all.directMS, all.proxiedMS), all.proxiedMS/all.directMS, all.bestMS/all.directMS)
+	fmt.Printf("%d of %d queries are over %.1f times slower.\n", slower, len(queries), slowerFactor)
 }
