@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	timedPasses = 5
+	timedPasses = 9
 	// A query is slower beyond slowerFactor, and by more than slowerMS, which the way through a proxy may take.
 	slowerFactor = 1.5
 	slowerMS     = 1
@@ -39,7 +39,7 @@ func (b *bench) analytic(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		fmt.Print(" ", phrase.Millis(floats.Sum(times[0])))
+		fmt.Print(" ", phrase.Millis(floats.Sum(times)))
 		if pass == 0 {
 			if _, err := b.product.Replay(ctx, b.http); err != nil {
 				return err
@@ -85,35 +85,42 @@ func (b *bench) compare(ctx context.Context, statements []string) (queries []*co
 	if err != nil {
 		return nil, err
 	}
-	for _, c := range queries {
-		best, err := fastest(ctx, c.statements, append([]*pgconn.PgConn{b.direct}, conns...))
-		if err != nil {
+	best := make([]*pgconn.PgConn, len(queries))
+	for i, c := range queries {
+		if best[i], err = fastest(ctx, c.statements, append([]*pgconn.PgConn{b.direct}, conns...)); err != nil {
 			return nil, err
 		}
-		times, err := timeAll(ctx, c.statements, timedPasses, b.direct, b.proxied, best)
-		if err != nil {
-			return nil, err
+	}
+	// A query's runs are a whole pass apart, so that a moment's other work on the machine meets only one.
+	sums := make([][3][]float64, len(queries))
+	for pass := range timedPasses {
+		for i, c := range queries {
+			for turn := range 3 {
+				way := (pass + turn) % 3
+				times, err := timeAll(ctx, c.statements, 1, []*pgconn.PgConn{b.direct, b.proxied, best[i]}[way])
+				if err != nil {
+					return nil, err
+				}
+				sums[i][way] = append(sums[i][way], floats.Sum(times))
+			}
 		}
-		c.directMS, c.proxiedMS, c.bestMS = floats.Sum(times[0]), floats.Sum(times[1]), floats.Sum(times[2])
+	}
+	for i, c := range queries {
+		c.directMS, c.proxiedMS, c.bestMS = median(sums[i][0]), median(sums[i][1]), median(sums[i][2])
 	}
 	return queries, nil
 }
 
-// timeAll returns, for each connection, each statement's median time.
-func timeAll(ctx context.Context, statements []string, repeats int, conns ...*pgconn.PgConn) ([][]float64, error) {
-	medians := make([][]float64, len(conns))
+// timeAll returns each statement's median time.
+func timeAll(ctx context.Context, statements []string, repeats int, conn *pgconn.PgConn) (medians []float64, err error) {
 	for _, sql := range statements {
-		times := make([][]float64, len(conns))
-		for turn := range repeats * len(conns) {
-			ms, err := timed(ctx, conns[turn%len(conns)], sql)
-			if err != nil {
+		times := make([]float64, repeats)
+		for i := range times {
+			if times[i], err = timed(ctx, conn, sql); err != nil {
 				return nil, fmt.Errorf("%s: %w", sql, err)
 			}
-			times[turn%len(conns)] = append(times[turn%len(conns)], ms)
 		}
-		for i := range conns {
-			medians[i] = append(medians[i], median(times[i]))
-		}
+		medians = append(medians, median(times))
 	}
 	return medians, nil
 }

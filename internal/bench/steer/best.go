@@ -31,15 +31,16 @@ func (b *bench) switched(ctx context.Context) (conns []*pgconn.PgConn, err error
 
 // fastest returns the session in which a query's statements take least.
 func fastest(ctx context.Context, statements []string, conns []*pgconn.PgConn) (best *pgconn.PgConn, err error) {
+	const repeats = 3
 	least := math.Inf(1)
 	for _, conn := range conns {
-		times, err := timeAll(ctx, statements, timedPasses, conn)
+		times, err := timeAll(ctx, statements, repeats, conn)
 		if catalog.TookTooLong(err) {
 			continue
 		} else if err != nil {
 			return nil, err
 		}
-		if sum := floats.Sum(times[0]); sum < least {
+		if sum := floats.Sum(times); sum < least {
 			best, least = conn, sum
 		}
 	}
