@@ -40,7 +40,7 @@ func TestDemoMeasuresThreeFixesKeepsThemOpenAndCleansUp(t *testing.T) {
 	}
 	dataDir := pgtest.Value[string](pgtest.Connect(t, proxy), "SHOW data_directory")
 	open := jsonLines[advisor.Report](t, mustCall(t, "report", "--http", http, "--format", "json"))[0]
-	for query, fix := range map[string]string{"c.segment": "no longer adapts", "SKIP LOCKED": "CREATE INDEX CONCURRENTLY", "r.source": "ANALYZE public."} {
+	for query, fix := range map[string]string{"c.segment": "no longer adapts", "SKIP LOCKED": "CREATE INDEX CONCURRENTLY", "r.source": "[ANALYZE public."} {
 		fixed := func(f advisor.Finding) bool {
 			return strings.Contains(f.Query, query) && f.Fix.Speedup != nil && strings.Contains(fmt.Sprint(f.Fix.Warnings, f.Fix.SQL), fix)
 		}

@@ -175,18 +175,27 @@ func (s *Search) rewrites(ctx context.Context, q *Query) {
 	}
 }
 
-// lighten sees whether the indexes of other queries would do in place of each of a query's own,
-// and whether a pinned plan can be had without a change to the application.
+// lighten sees whether the indexes of other queries would do in place of each of a query's own, or
+// ANALYZE in place of all, and whether a pinned plan can be had without a change to the application.
 func (s *Search) lighten(ctx context.Context, q *Query) {
 	if own := q.Script; own != nil {
+		// Only a time close to its own would be of use.
+		limit := min(twiceAsFast, 1-own.Saved()/q.TotalMS+2*settledShare)
 		for _, index := range own.Fix.Indexes() {
 			c := own.Proposed
 			c.Fix = own.Fix
 			if c = s.beside(ctx, q, c); len(c.Fix.Indexes()) > 1 && !s.late(ctx) {
 				c.Fix = c.Fix.Without(index)
-				// Only a time close to its own would be of use.
-				s.try(ctx, q, c, min(twiceAsFast, 1-own.Saved()/q.TotalMS+2*settledShare))
+				s.try(ctx, q, c, limit)
 			}
+		}
+		// An index comes with fresh statistics, to which the gain may be due.
+		if q.Misestimated && len(own.Fix.Indexes()) > 0 && !s.late(ctx) {
+			c, copied := q.facts.Statistics(q.Plan(), remedy.Refreshes), own.Fix.With(q.Estimate...).Tables()
+			c.Fix = c.Fix.Only(func(t remedy.Traits) bool {
+				return slices.Contains(copied, t.Table) && s.Changeable(ctx, q.Prepared, t.Table)
+			})
+			s.try(ctx, q, c, limit)
 		}
 	}
 	if pin := q.Change; pin != nil && pin.Fix.Rewritten() == nil {
