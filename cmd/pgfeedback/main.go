@@ -1,5 +1,5 @@
 // Command pgfeedback is a PostgreSQL proxy that learns real row counts and tells
-// which queries the planner misestimates, why, and what fixes it.
+// which queries are slow or misestimated, why, and what fixes it.
 package main
 
 import (

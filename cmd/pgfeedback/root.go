@@ -39,11 +39,11 @@ func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "pgfeedback",
 		Short: "Find the queries that PostgreSQL's planner misestimates, and what fixes them",
-		Long: `pgfeedback sits between applications and PostgreSQL, records real row counts,
-and tells which queries the planner misestimates, why, and what is verified to fix it.
+		Long: `pgfeedback tells which of PostgreSQL's queries are slow or misestimated, why, and
+what is measured to make them faster. As a proxy it also notices plans that flip.
 
-Try "pgfeedback demo" first, and then "check" on a log, a saved plan or a file of
-SQL. For live traffic run "serve", point an application at it, and read "report".
+Try "pgfeedback demo" first, and then "check" on pg_stat_statements, a log or a saved
+plan. For live traffic run "serve", point an application at it, and read "report".
 
 Every flag has a variable (--data-dir is PGFEEDBACK_DATA_DIR) and a key in the
 --config file (data_dir); a flag beats a variable, which beats the file.
