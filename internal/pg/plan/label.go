@@ -2,7 +2,6 @@ package plan
 
 import (
 	"cmp"
-	"slices"
 	"strings"
 
 	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
@@ -91,31 +90,4 @@ func (n *Node) conditions() []namedCondition {
 		{"Hash Cond", &n.HashCond}, {"Merge Cond", &n.MergeCond}, {"Join Filter", &n.JoinFilter},
 		{"One-Time Filter", &n.OneTimeFilter}, {"Run Condition", &n.RunCondition}, {"Filter", &n.Filter},
 	}
-}
-
-// WithoutValues returns a copy that has the plan's structure and numbers, and none of its constants.
-func (p *Plan) WithoutValues() *Plan {
-	bare := *p
-	bare.Query = ""
-	bare.Parameters = ""
-	bare.Root = p.Root.withoutValues()
-	return &bare
-}
-
-func (n *Node) withoutValues() *Node {
-	bare := *n
-	for _, c := range bare.conditions() {
-		*c.sql = HideValues(*c.sql)
-	}
-	for _, list := range []*[]string{&bare.GroupKey, &bare.SortKey, &bare.PresortedKey, &bare.Output} {
-		*list = slices.Clone(*list)
-		for i, sql := range *list {
-			(*list)[i] = HideValues(sql)
-		}
-	}
-	bare.Children = slices.Clone(n.Children)
-	for i, child := range bare.Children {
-		bare.Children[i] = child.withoutValues()
-	}
-	return &bare
 }
