@@ -80,13 +80,8 @@ func (q Query) TableOf(scan *plan.Node) *facts.Table {
 
 // Indexes are for a plan that may have the indexes of a fix in it already. The likeliest is first.
 func (q Query) Indexes(in indexes.Input, made remedy.Fix) (candidates []Candidate) {
-	in.Table, in.Made = q.TableOf, map[string]indexes.Index{}
+	in.Table, in.Made = q.TableOf, made.IndexesByName()
 	in.Fixed, in.Varying = q.literals()
-	for _, index := range made.Indexes() {
-		for _, m := range index.Table.Leaves() {
-			in.Made[index.NameOn(m)] = index.Index
-		}
-	}
 	for _, p := range indexes.Propose(in) {
 		c := Candidate{Cause: MissingIndex, Why: p.Why, Share: p.Share}
 		for _, index := range p.Indexes {

@@ -39,6 +39,17 @@ func (f Fix) Indexes() (all []Index) {
 	return all
 }
 
+// IndexesByName has them under the names that a plan shows.
+func (f Fix) IndexesByName() map[string]indexes.Index {
+	named := map[string]indexes.Index{}
+	for _, index := range f.Indexes() {
+		for _, m := range index.Table.Leaves() {
+			named[index.NameOn(m)] = index.Index
+		}
+	}
+	return named
+}
+
 // Traits implements Step.
 func (s Index) Traits() Traits { return *s.traits }
 

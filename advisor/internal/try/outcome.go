@@ -10,7 +10,6 @@ import (
 	"github.com/dustin/go-humanize/english"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/copies"
-	"github.com/pgfeedback/pgfeedback/advisor/internal/indexes"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/remedy"
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
@@ -114,7 +113,7 @@ func (s stage) addedPlanningMS(ctx context.Context, e *execution, p planned) flo
 }
 
 func (s stage) allowForCopies(e *execution, o *Outcome) {
-	scale, margin := 1.0, 1.0
+	addedMS, margin := 0.0, 1.0
 	for scan := range o.Plan.Root.All() {
 		c := s.copies.Read(scan)
 		if c == nil {
@@ -127,80 +126,14 @@ func (s stage) allowForCopies(e *execution, o *Outcome) {
 			margin = max(margin, min(wider, narrowMargin))
 		}
 		if !c.Whole() {
-			scale = max(scale, growth(c, o.Plan, scan, e))
+			addedMS = max(addedMS, s.sampledScan(c, scan, e).addedMS(o.Plan))
 		}
 	}
-	o.AfterMS += (scale - 1) * o.Plan.ExecutionMS
+	o.AfterMS += addedMS
 	o.MostMS = margin * o.AfterMS
 	if o.Plan.Root.Cost >= parallelCost {
 		o.MostMS += workerStartMS
 		o.LeastMS /= float64(workersOf(e.planned.plan) + 1)
-	}
-}
-
-// growth is the factor by which a plan's work would grow if a scan read the table and not its sample.
-func growth(c *copies.Copy, p *plan.Plan, scan *plan.Node, e *execution) float64 {
-	switch {
-	case scan.Loops == nil || *scan.Loops == 0:
-		return 1 / c.Fraction / c.Fraction // the sample lacks the rows that lead to it
-	case fillsLimit(p.Root, scan):
-		return 1
-	case scan.Type != "Seq Scan" && e.selected(c, scan.Alias):
-		// It finds all its rows, and passes over only a part of the others.
-		return 1 + (scan.Removed+scan.RemovedRecheck)**scan.Loops*(1/c.Fraction-1)/max(p.Root.Handled(), 1)
-	}
-	return 1 / c.Fraction
-}
-
-// fillsLimit reports a scan that a LIMIT ended, which it would do as soon among more rows.
-func fillsLimit(n, scan *plan.Node) bool {
-	var streams func(n *plan.Node) bool
-	streams = func(n *plan.Node) bool {
-		passes := slices.Contains([]string{"Nested Loop", "LockRows", "Result", "Append", "Merge Append", "Incremental Sort", "Subquery Scan"}, n.Type)
-		return (n == scan && n.Type != "Bitmap Heap Scan") || (passes && slices.ContainsFunc(n.Children, streams))
-	}
-	filled := n.Type == "Limit" && n.ActualRows >= n.Rows && len(n.Children) > 0 && n.Children[0].Rows > n.Rows
-	return (filled && slices.ContainsFunc(n.Children, streams)) || slices.ContainsFunc(n.Children, func(child *plan.Node) bool { return fillsLimit(child, scan) })
-}
-
-// selected reports that a sample has all the rows that the execution's own scan of a relation keeps.
-func (e *execution) selected(c *copies.Copy, alias string) bool {
-	return slices.ContainsFunc(e.scans(), func(s ownScan) bool { return s.Alias == alias && c.Selected(s.condition) })
-}
-
-type ownScan struct {
-	*plan.Node
-	condition string
-}
-
-// scans are those of the execution's present plan whose conditions stand by themselves.
-func (e *execution) scans() (scans []ownScan) {
-	for n := range cmp.Or(e.literal, e.planned.plan).Root.All() {
-		if condition, own := indexes.Selection(n); own && n.IsScan() && condition != "" {
-			scans = append(scans, ownScan{n, condition})
-		}
-	}
-	return scans
-}
-
-// addSelected gives the samples that a fix is tried on the rows that the first execution selects.
-func (t *Trier) addSelected(ctx context.Context, q *Query, fix remedy.Fix) {
-	e := q.executions[0]
-	site, err := t.siteFor(ctx, e.statement, q.sandboxed)
-	if err != nil || len(fix.Indexes()) == 0 {
-		return
-	}
-	in, _ := site.place.standIns(ctx, fix)
-	if !(stage{copies: in}).sampled() {
-		return
-	}
-	if e.statement.Generic && e.literal == nil {
-		e.literal, _ = e.statement.Explain(ctx, probe.ExplainOptions{Settings: []probe.Setting{remedy.CustomPlans}})
-	}
-	for _, scan := range e.scans() {
-		if c := in.Read(scan.Node); c != nil && !c.Whole() && !e.before.stopped {
-			site.copies.Select(ctx, c, e.statement.Client(), scan.condition)
-		}
 	}
 }
 
