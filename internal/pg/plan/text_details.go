@@ -7,26 +7,6 @@ import (
 
 func (r *textReader) setOfNode(n *Node, key, value string) {
 	switch key {
-	case "Filter":
-		n.Filter = value
-	case "Index Cond":
-		n.IndexCond = value
-	case "Recheck Cond":
-		n.RecheckCond = value
-	case "TID Cond":
-		n.TIDCond = value
-	case "Hash Cond":
-		n.HashCond = value
-	case "Merge Cond":
-		n.MergeCond = value
-	case "Join Filter":
-		n.JoinFilter = value
-	case "One-Time Filter":
-		n.OneTimeFilter = value
-	case "Run Condition":
-		n.RunCondition = value
-	case "Order By":
-		n.OrderBy = value
 	case "Subplans Removed":
 		n.SubplansRemoved = int(leadingNumber(value))
 	case "Heap Blocks":
@@ -77,6 +57,12 @@ func (r *textReader) setOfNode(n *Node, key, value string) {
 		n.RemovedByJoin = leadingNumber(value)
 	case "Rows Removed by Index Recheck":
 		n.RemovedRecheck = leadingNumber(value)
+	default:
+		for _, c := range n.conditions() {
+			if c.name == key {
+				*c.sql = value
+			}
+		}
 	}
 }
 
