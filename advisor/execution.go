@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
+	"github.com/pgfeedback/pgfeedback/advisor/internal/regress"
 	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
@@ -89,14 +90,12 @@ func equalValues(a, b []value.Value) bool {
 	})
 }
 
-func valueBytes(o *observe.Observation) int { return value.Value{Items: o.Replay.Values}.Size() }
-
 // keep copies an observation out of its batch, without its plan, and without its
 // values if they are too large.
 func keep(o *observe.Observation, limit int) *observe.Observation {
 	kept := *o
 	kept.Plan = nil
-	if valueBytes(o) > limit {
+	if regress.ValueBytes(o) > limit {
 		kept.Replay.Values, kept.Replay.Withheld = nil, true
 	}
 	return &kept

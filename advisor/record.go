@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pgfeedback/pgfeedback/advisor/internal/regress"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -110,7 +111,7 @@ func (r *record) keepWellEstimated(o *observe.Observation) {
 		return
 	}
 	same := slices.IndexFunc(r.WellEstimated, func(w *observe.Observation) bool { return sameValues(w, o) })
-	if (same >= 0 && o.Time.Sub(r.WellEstimated[same].Time) < renewal) || valueBytes(o) > maxSampleBytes {
+	if (same >= 0 && o.Time.Sub(r.WellEstimated[same].Time) < renewal) || regress.ValueBytes(o) > maxSampleBytes {
 		return
 	}
 	r.WellEstimated = slices.Clone(r.WellEstimated)
@@ -125,10 +126,10 @@ func (r *record) size() int {
 	const overhead = 400
 	size := 2*overhead + len(r.Query) + r.Shown.size() + r.timeline.size() + r.replayed.size() + r.Senders.size()
 	for _, o := range slices.Concat(r.WellEstimated, r.samples()) {
-		size += overhead + valueBytes(o)
+		size += overhead + regress.ValueBytes(o)
 	}
 	for _, c := range r.Cases {
-		size += overhead + valueBytes(&c.Observation) + c.CountedPlan.size()
+		size += overhead + regress.ValueBytes(&c.Observation) + c.CountedPlan.size()
 	}
 	return size
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/pgfeedback/pgfeedback/advisor/internal/regress"
 	"github.com/pgfeedback/pgfeedback/observe"
 )
 
@@ -51,11 +52,11 @@ func (t *traffic) take(o *observe.Observation) {
 		t.MaxMS, t.Role, t.Application = longest, roleOf(o), o.Application
 	}
 	t.Senders.take(o)
-	if withheld(o) || valueBytes(o) > maxCaseBytes {
+	if withheld(o) || regress.ValueBytes(o) > maxCaseBytes {
 		return
 	}
 	t.keepIfSlow(o)
-	if valueBytes(o) > maxSampleBytes || !valuesKnown(o) {
+	if regress.ValueBytes(o) > maxSampleBytes || !valuesKnown(o) {
 		return
 	}
 	if t.Fastest == nil || o.Duration < t.Fastest.Duration || expired(t.Fastest, o.Time) {

@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
@@ -260,12 +261,12 @@ func (t *term) conditionFaults(own rowCount) []*Fault {
 	return []*Fault{{
 		Cause: Stale, Blame: blame, support: supportIf(own.Known && table.Changed >= math.Abs(own.Rows-t.Estimate)/2, fitting),
 		factor: own.QError(t.Estimate), flaw: outdated{table: table},
-		Evidence: because("The statistics of "+and(names)+" are out of date", expected) + table.writtenSince(table.Changed),
+		Evidence: because("The statistics of "+english.WordSeries(names, "and")+" are out of date", expected) + table.writtenSince(table.Changed),
 	}, {
 		Cause: Correlated, Blame: blame, support: supportIf(own.Known, weak), flaw: dependentColumns{table, names},
-		Evidence: fmt.Sprintf("The planner takes %s to be independent, and expects %s.", and(names), expected),
+		Evidence: fmt.Sprintf("The planner takes %s to be independent, and expects %s.", english.WordSeries(names, "and"), expected),
 	}, {
 		Cause: Skewed, Blame: blame, flaw: coarseColumns{table, names},
-		Evidence: because("The statistics of "+and(names)+" list too few values", expected),
+		Evidence: because("The statistics of "+english.WordSeries(names, "and")+" list too few values", expected),
 	}}
 }

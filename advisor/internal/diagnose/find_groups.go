@@ -5,6 +5,8 @@ import (
 	"math"
 	"slices"
 	"strings"
+
+	"github.com/dustin/go-humanize/english"
 )
 
 // groupFaults explains a number of groups: by the rows that go in, or by the keys.
@@ -92,11 +94,11 @@ func (q *query) combinations(s *source, columns []column, expressions []*express
 	}
 	f := &Fault{
 		Cause: Correlated, Blame: s.Table.subject(names...), support: fitting, factor: off, flaw: keys,
-		Evidence: fmt.Sprintf("The planner takes %s to be independent, and expects %s.", and(names), q.expectedGroups()),
+		Evidence: fmt.Sprintf("The planner takes %s to be independent, and expects %s.", english.WordSeries(names, "and"), q.expectedGroups()),
 	}
 	if existing, ok := keys.step().Existing(s.Table.Members[0]); ok {
 		f.support = supportIf(q.unfiltered(), fitting)
-		f.Evidence = because("The statistics "+existing.Name+" miscount the combinations of "+and(names), q.expectedGroups())
+		f.Evidence = because("The statistics "+existing.Name+" miscount the combinations of "+english.WordSeries(names, "and"), q.expectedGroups())
 	}
 	return f
 }
@@ -126,6 +128,6 @@ func (q *query) unevenKeys() *Fault {
 	}
 	return &Fault{
 		Cause: Distinct, Blame: strings.Join(subjects, " and "), support: remaining, flaw: noneForGroups,
-		Evidence: fmt.Sprintf("The planner cannot see which values of %s the joins and filters leave, and expects %s.", and(names), q.expectedGroups()),
+		Evidence: fmt.Sprintf("The planner cannot see which values of %s the joins and filters leave, and expects %s.", english.WordSeries(names, "and"), q.expectedGroups()),
 	}
 }

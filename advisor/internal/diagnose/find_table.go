@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/advisor/internal/judge"
 )
@@ -204,7 +206,7 @@ func (s *source) correlation(actual rowCount, confirmed bool) *Fault {
 		Cause: Correlated, Blame: s.Table.subject(names...), flaw: terms,
 		factor: judge.Truth{Rows: min(actual.Rows, narrowest)}.QError(s.Estimate) / min(s.unrounded(), 1),
 		Evidence: fmt.Sprintf("The planner takes %s to be independent, and expects %s%s. Of the table's %s it expects %s.",
-			and(names), rows(s.Estimate), actual.against(), rows(s.Size), strings.Join(alone, ", ")),
+			english.WordSeries(names, "and"), rows(s.Estimate), actual.against(), rows(s.Size), strings.Join(alone, ", ")),
 	}
 	switch {
 	case confirmed && actual.Known && !actual.Learned:
@@ -218,7 +220,7 @@ func (s *source) correlation(actual rowCount, confirmed bool) *Fault {
 	existing, wouldDo := terms.existing()
 	if wouldDo && math.Abs(s.Estimate-s.independent()) <= max(0.02*s.Estimate, 1) {
 		f.Cause, f.flaw = Missing, unbuilt(terms)
-		f.Evidence = because("ANALYZE has not run since the statistics on "+and(names)+" were created", rows(s.Estimate)+actual.against())
+		f.Evidence = because("ANALYZE has not run since the statistics on "+english.WordSeries(names, "and")+" were created", rows(s.Estimate)+actual.against())
 	} else if existing != "" {
 		f.Evidence += " The statistics " + existing + " exist, but their list lacks these combinations."
 	}

@@ -23,14 +23,6 @@ func some(n float64, noun string) string {
 
 func rows(n float64) string { return some(n, "row") }
 
-// and lists names as a sentence does.
-func and(names []string) string {
-	if len(names) < 2 {
-		return strings.Join(names, "")
-	}
-	return strings.Join(names[:len(names)-1], ", ") + " and " + names[len(names)-1]
-}
-
 // against goes on from an estimate to the true size. A size that is only supposed is never shown.
 func (c rowCount) against() string {
 	switch {

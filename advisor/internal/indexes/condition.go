@@ -8,6 +8,7 @@ import (
 	pg "github.com/pganalyze/pg_query_go/v6"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 	"github.com/pgfeedback/pgfeedback/internal/relay/sqlscan"
 )
@@ -140,7 +141,7 @@ func truthValue(truth bool) []string {
 func withoutTruth(e *pg.Node) *pg.Node {
 	operation := e.GetAExpr()
 	switch truth := operation.GetRexpr().GetAConst().GetBoolval(); {
-	case truth == nil || lastName(operation.Name) != "=" || operation.Kind != pg.A_Expr_Kind_AEXPR_OP:
+	case truth == nil || parsetree.LastName(operation.Name) != "=" || operation.Kind != pg.A_Expr_Kind_AEXPR_OP:
 		return e
 	case truth.Boolval:
 		return operation.Lexpr
@@ -193,7 +194,7 @@ var commutators = map[string]string{
 }
 
 func (s scope) comparison(operation *pg.A_Expr) *condition {
-	own, given, operator := operation.Lexpr, operation.Rexpr, lastName(operation.Name)
+	own, given, operator := operation.Lexpr, operation.Rexpr, parsetree.LastName(operation.Name)
 	plain, anyOf := operation.Kind == pg.A_Expr_Kind_AEXPR_OP, operation.Kind == pg.A_Expr_Kind_AEXPR_OP_ANY
 	if plain && len(s.columns(own)) == 0 {
 		own, given, operator = given, own, commutators[operator]
@@ -223,7 +224,7 @@ func (s scope) comparison(operation *pg.A_Expr) *condition {
 }
 
 func changesWithEachRow(call *pg.FuncCall) bool {
-	return slices.Contains([]string{"subplan", "random", "clock_timestamp", "nextval", "gen_random_uuid"}, lastName(call.Funcname))
+	return slices.Contains([]string{"subplan", "random", "clock_timestamp", "nextval", "gen_random_uuid"}, parsetree.LastName(call.Funcname))
 }
 
 // match reads the operators that need another operator class than a B-tree's default.

@@ -8,10 +8,10 @@ import (
 
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 )
 
@@ -50,33 +50,12 @@ func parse(sql string) *pg.Node { return parseSorted(sql).GetNode() }
 
 // find returns the nodes of one type in an expression, outermost first.
 func find[T proto.Message](e *pg.Node) (found []T) {
-	var descend func(protoreflect.Message)
-	descend = func(m protoreflect.Message) {
-		if node, ok := m.Interface().(T); ok {
+	parsetree.Walk(e, func(m proto.Message) bool {
+		if node, ok := m.(T); ok {
 			found = append(found, node)
 		}
-		fields := m.Descriptor().Fields()
-		if oneofs := m.Descriptor().Oneofs(); oneofs.Len() > 0 {
-			if field := m.WhichOneof(oneofs.Get(0)); field != nil {
-				descend(m.Get(field).Message())
-			}
-			return
-		}
-		for i := range fields.Len() {
-			switch field := fields.Get(i); {
-			case field.Message() == nil || !m.Has(field):
-			case field.IsList():
-				for j := range m.Get(field).List().Len() {
-					descend(m.Get(field).List().Get(j).Message())
-				}
-			default:
-				descend(m.Get(field).Message())
-			}
-		}
-	}
-	if e != nil {
-		descend(e.ProtoReflect())
-	}
+		return true
+	})
 	return found
 }
 
@@ -104,20 +83,14 @@ func spell(e *pg.Node) string {
 	return strings.TrimPrefix(sql, "SELECT ")
 }
 
-// lastName is a name without what qualifies it, and "" for *.
-func lastName(parts []*pg.Node) string {
-	if len(parts) == 0 {
-		return ""
-	}
-	return parts[len(parts)-1].GetString_().GetSval()
-}
-
 func typeName(name *pg.TypeName) string {
-	return lastName(name.GetNames()) + strings.Repeat("[]", len(name.GetArrayBounds()))
+	return parsetree.LastName(name.GetNames()) + strings.Repeat("[]", len(name.GetArrayBounds()))
 }
 
 // aliasOf is the table of a column, if the plan says.
-func aliasOf(column *pg.ColumnRef) string { return lastName(column.Fields[:len(column.Fields)-1]) }
+func aliasOf(column *pg.ColumnRef) string {
+	return parsetree.LastName(column.Fields[:len(column.Fields)-1])
+}
 
 // literals returns the values in an expression as text, an array's one by one.
 func literals(e *pg.Node) (texts []string) {
@@ -171,7 +144,7 @@ func (s scope) owns(column *pg.ColumnRef) bool {
 // columns are the table's own in an expression; "" stands for the whole row.
 func (s scope) columns(e *pg.Node) (names []string) {
 	for _, column := range those(find[*pg.ColumnRef](e), s.owns) {
-		names = append(names, lastName(column.Fields))
+		names = append(names, parsetree.LastName(column.Fields))
 	}
 	return union(names, nil)
 }
@@ -198,7 +171,7 @@ func (s scope) term(e *pg.Node) (facts.Key, bool) {
 		return facts.Key{}, false
 	}
 	if column := e.GetColumnRef(); column != nil {
-		return facts.Key{Column: lastName(column.Fields)}, true
+		return facts.Key{Column: parsetree.LastName(column.Fields)}, true
 	}
 	sql := spell(e)
 	return facts.Key{Expression: sql}, sql != ""

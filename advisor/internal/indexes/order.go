@@ -6,6 +6,7 @@ import (
 	pg "github.com/pganalyze/pg_query_go/v6"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 	"github.com/pgfeedback/pgfeedback/internal/pg/plan"
 )
 
@@ -92,7 +93,7 @@ func (s *scan) sortKeys(sort *plan.Node) (keys []facts.Key) {
 		by := parseSorted(sql)
 		e, collation := by.GetNode(), ""
 		if collate := e.GetCollateClause(); collate != nil {
-			e, collation = collate.Arg, lastName(collate.Collname)
+			e, collation = collate.Arg, parsetree.LastName(collate.Collname)
 		}
 		key, ok := s.term(e)
 		if !ok || by.SortbyDir == pg.SortByDir_SORTBY_USING {
@@ -133,7 +134,7 @@ func (s *scan) extreme(aggregate *plan.Node) (key facts.Key, found bool) {
 	}
 	for _, sql := range aggregate.Output {
 		for _, call := range find[*pg.FuncCall](parse(sql)) {
-			name := lastName(call.Funcname)
+			name := parsetree.LastName(call.Funcname)
 			if name != "min" && name != "max" {
 				if s.steadyCall(call) {
 					continue

@@ -7,6 +7,7 @@ import (
 	pg "github.com/pganalyze/pg_query_go/v6"
 
 	"github.com/pgfeedback/pgfeedback/advisor/internal/facts"
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 )
 
@@ -35,13 +36,13 @@ func (s scope) typeOf(e *pg.Node) string {
 	case *pg.Node_TypeCast:
 		return typeName(node.TypeCast.TypeName)
 	case *pg.Node_ColumnRef:
-		if column := s.column(facts.Key{Column: lastName(node.ColumnRef.Fields)}); column != nil && s.owns(node.ColumnRef) {
+		if column := s.column(facts.Key{Column: parsetree.LastName(node.ColumnRef.Fields)}); column != nil && s.owns(node.ColumnRef) {
 			return nameOfType(column.Type)
 		}
 	case *pg.Node_CoalesceExpr:
 		return s.typeOf(node.CoalesceExpr.Args[0])
 	case *pg.Node_AExpr:
-		switch lastName(node.AExpr.Name) {
+		switch parsetree.LastName(node.AExpr.Name) {
 		case "->>", "#>>":
 			return "text"
 		case "->", "#>", "||":
@@ -54,7 +55,7 @@ func (s scope) typeOf(e *pg.Node) string {
 }
 
 func (s scope) resultOf(call *pg.FuncCall) string {
-	switch name := lastName(call.Funcname); {
+	switch name := parsetree.LastName(call.Funcname); {
 	case name == "date", strings.HasSuffix(name, "range"):
 		return name
 	case name == "timezone" && len(call.Args) == 2 && s.typeOf(call.Args[1]) == "timestamp":
@@ -86,7 +87,7 @@ func (s scope) immutable(e *pg.Node) bool {
 	case nil, *pg.Node_AConst:
 		return true
 	case *pg.Node_ColumnRef:
-		name := lastName(node.ColumnRef.Fields)
+		name := parsetree.LastName(node.ColumnRef.Fields)
 		known := s.table == nil || s.table.Column(name) != nil
 		return s.owns(node.ColumnRef) && name != "" && known && !slices.Contains(systemColumns, name)
 	case *pg.Node_TypeCast:
@@ -129,7 +130,7 @@ func (s scope) steadyOperator(operation *pg.A_Expr) bool {
 }
 
 func (s scope) steadyCall(call *pg.FuncCall) bool {
-	switch name := lastName(call.Funcname); {
+	switch name := parsetree.LastName(call.Funcname); {
 	case name == "to_tsvector", name == "timezone":
 		return len(call.Args) == 2 // with one, the session gives the other
 	case slices.Contains(zonedFunctions, name):
@@ -145,5 +146,5 @@ func (s scope) ordered(e *pg.Node) bool { return !slices.Contains(unorderedTypes
 // isShort reports an expression whose values are short, however long its columns' are.
 func (s scope) isShort(e *pg.Node) bool {
 	digests := []string{"md5", "sha256", "length", "char_length", "octet_length"}
-	return slices.Contains(shortTypes, s.typeOf(e)) || slices.Contains(digests, lastName(e.GetFuncCall().GetFuncname()))
+	return slices.Contains(shortTypes, s.typeOf(e)) || slices.Contains(digests, parsetree.LastName(e.GetFuncCall().GetFuncname()))
 }

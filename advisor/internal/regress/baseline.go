@@ -175,7 +175,8 @@ func hashValues(o *observe.Observation) uint64 {
 	return hash.Sum64()
 }
 
-func valueBytes(o *observe.Observation) int { return value.Value{Items: o.Replay.Values}.Size() }
+// ValueBytes is the size of an execution's values.
+func ValueBytes(o *observe.Observation) int { return value.Value{Items: o.Replay.Values}.Size() }
 
 // plannerSettings leaves out an application's own, which may differ for each request.
 func plannerSettings(o *observe.Observation) []observe.Setting {

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 )
 
@@ -111,7 +113,7 @@ func (c *comparison) changedSettings(ctx context.Context) (Cause, error) {
 		}
 		changes = append(changes, fmt.Sprintf("%s changed from %s to %s", name, undo[name], valueIn(now, name)))
 	}
-	return Cause{Trigger: Settings, Why: "The setting " + enumerate(changes) + ".", undoSettings: undo, certain: !c.presumed}, nil
+	return Cause{Trigger: Settings, Why: "The setting " + english.WordSeries(changes, "and") + ".", undoSettings: undo, certain: !c.presumed}, nil
 }
 
 func (c *comparison) lostIndex(tables []Table) Cause {
@@ -199,7 +201,7 @@ func (c *comparison) analyze(ctx context.Context, tables []Table) Cause {
 		return Cause{}
 	}
 	if len(cause.Columns) > 0 {
-		cause.Why += fmt.Sprintf(" The new statistics of %s moved the estimate.", enumerate(columns))
+		cause.Why += fmt.Sprintf(" The new statistics of %s moved the estimate.", english.WordSeries(columns, "and"))
 	}
 	return cause
 }

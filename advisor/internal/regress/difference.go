@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/dustin/go-humanize/english"
 )
 
 // Changed returns the steps of a plan that another lacks.
@@ -92,7 +94,7 @@ func (p *Plan) changeOfStructure(earlier *Plan) string {
 func (s *Step) method() string {
 	method := withArticle(s.operation())
 	if indexes := s.indexes(); len(indexes) > 0 {
-		method += " using " + enumerate(indexes)
+		method += " using " + english.WordSeries(indexes, "and")
 	}
 	if s.Index != "" && strings.HasSuffix(s.route(), "whole") {
 		method += " with no index condition"
@@ -108,7 +110,7 @@ func operationNames(steps []*Step) string {
 			names = append(names, name)
 		}
 	}
-	return enumerate(names)
+	return english.WordSeries(names, "and")
 }
 
 func (p *Plan) tableOrder() string {
@@ -124,11 +126,4 @@ func withArticle(name string) string {
 		return "an " + name
 	}
 	return "a " + name
-}
-
-func enumerate(items []string) string {
-	if len(items) < 2 {
-		return strings.Join(items, "")
-	}
-	return strings.Join(items[:len(items)-1], ", ") + " and " + items[len(items)-1]
 }

@@ -144,7 +144,7 @@ func (w *Watch) keepSample(o *observe.Observation, values uint64, recurring bool
 		return
 	}
 	w.samples = slices.DeleteFunc(w.samples, func(s sample) bool { return o.Time.Sub(s.execution.Time) > sampleLifetime })
-	if (len(w.samples) == 0 || (recurring && len(w.samples) < maxSamples)) && valueBytes(o) <= maxSampleBytes {
+	if (len(w.samples) == 0 || (recurring && len(w.samples) < maxSamples)) && ValueBytes(o) <= maxSampleBytes {
 		w.samples = append(w.samples, sample{values, new(*o)})
 		w.outdated = true
 	}
@@ -241,11 +241,11 @@ func (w *Watch) Bytes() int {
 	const seriesBytes, executionBytes = 150, 500
 	bytes := seriesBytes * (1 + len(w.byValues))
 	for _, s := range w.samples {
-		bytes += executionBytes + valueBytes(s.execution)
+		bytes += executionBytes + ValueBytes(s.execution)
 	}
 	for _, b := range w.Baselines {
 		for _, s := range b.Samples {
-			bytes += 2*executionBytes + valueBytes(s.Execution) + s.Plan.Bytes()
+			bytes += 2*executionBytes + ValueBytes(s.Execution) + s.Plan.Bytes()
 		}
 	}
 	return bytes

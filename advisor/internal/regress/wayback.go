@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/dustin/go-humanize/english"
+
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 )
 
@@ -40,9 +42,9 @@ func (c *comparison) wayBack(ctx context.Context, cause Cause) WayBack {
 	case len(way.SQL) > 0:
 		way.Summary = "Create the statistics again"
 	case way.Twin:
-		way.Summary = fmt.Sprintf("With %s it reads each table through the same indexes as before", enumerate(assignments))
+		way.Summary = fmt.Sprintf("With %s it reads each table through the same indexes as before", english.WordSeries(assignments, "and"))
 	case len(assignments) > 0:
-		way.Summary = fmt.Sprintf("With %s the last good plan returns", enumerate(assignments))
+		way.Summary = fmt.Sprintf("With %s the last good plan returns", english.WordSeries(assignments, "and"))
 	default:
 		way.Summary = "No setting was found that brings the last good plan back; report --replay looks for other fixes"
 	}

@@ -63,9 +63,9 @@ func (e Expression) Risk(table *facts.Table) (risk Risk) {
 	parsetree.Walk(tree.Stmts[0].Stmt, func(m proto.Message) bool {
 		switch m := m.(type) {
 		case *pg.FuncCall:
-			risk = max(risk, callRisk(lastName(m.Funcname), m.Args, totalFunctions, partFunctions))
+			risk = max(risk, callRisk(parsetree.LastName(m.Funcname), m.Args, totalFunctions, partFunctions))
 		case *pg.A_Expr:
-			risk = max(risk, callRisk(lastName(m.Name), []*pg.Node{m.Lexpr, m.Rexpr}, totalOperators, partOperators))
+			risk = max(risk, callRisk(parsetree.LastName(m.Name), []*pg.Node{m.Lexpr, m.Rexpr}, totalOperators, partOperators))
 		case *pg.TypeCast:
 			risk = max(risk, castRisk(m, table))
 		case *pg.JsonFuncExpr, *pg.XmlExpr:
@@ -75,8 +75,6 @@ func (e Expression) Risk(table *facts.Table) (risk Risk) {
 	})
 	return risk
 }
-
-func lastName(parts []*pg.Node) string { return parts[len(parts)-1].GetString_().GetSval() }
 
 func readsRow(node *pg.Node) (reads bool) {
 	if node == nil {
@@ -103,15 +101,15 @@ func callRisk(name string, args []*pg.Node, total, part []string) Risk {
 }
 
 func castRisk(cast *pg.TypeCast, table *facts.Table) Risk {
-	to := lastName(cast.TypeName.Names)
+	to := parsetree.LastName(cast.TypeName.Names)
 	if !readsRow(cast.Arg) || slices.Contains(textTypes, to) {
 		return NeverFails
 	}
 	ref := cast.Arg.GetColumnRef()
-	if ref == nil || table.Column(lastName(ref.Fields)) == nil {
+	if ref == nil || table.Column(parsetree.LastName(ref.Fields)) == nil {
 		return FailsOnSomeData
 	}
-	switch from := table.Column(lastName(ref.Fields)).Type; {
+	switch from := table.Column(parsetree.LastName(ref.Fields)).Type; {
 	case from.Class().IsTime() && slices.Contains([]string{"date", "time", "timestamp", "timestamptz"}, to):
 		return NeverFails
 	case !slices.Contains([]uint32{pgtype.Int2OID, pgtype.Int4OID, pgtype.Int8OID, pgtype.Float4OID, pgtype.Float8OID, pgtype.NumericOID}, from.Base):

@@ -7,6 +7,7 @@ import (
 	pg "github.com/pganalyze/pg_query_go/v6"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
@@ -24,7 +25,7 @@ func permissiveSchema(shape *parser.Shape) *Schema {
 	}
 	tree, _ := pg.Parse(shape.Text)
 	for _, call := range all[*pg.FuncCall](tree.Stmts[0]) {
-		name := lastName(call.Funcname)
+		name := parsetree.LastName(call.Funcname)
 		schema.Functions[name] = catalog.Function{Exists: true, Aggregate: name == "count" || name == "min" || name == "max"}
 	}
 	return schema

@@ -6,6 +6,8 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 	pg "github.com/pganalyze/pg_query_go/v6"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 )
 
 var (
@@ -65,8 +67,8 @@ func (s *statement) mayFail(node *pg.Node) bool {
 		from := s.typed(cast.Arg)
 		return varies(cast.Arg) && familyOf(castType(cast)) != pgtype.TextOID && (!from.ordered() || familyOf(from.Type) == pgtype.TextOID)
 	}
-	if op := lastName(node.GetAExpr().GetName()); op == "/" || op == "%" {
+	if op := parsetree.LastName(node.GetAExpr().GetName()); op == "/" || op == "%" {
 		return varies(node.GetAExpr().Rexpr)
 	}
-	return slices.Contains(parsingFunctions, lastName(node.GetFuncCall().GetFuncname())) && varies(node)
+	return slices.Contains(parsingFunctions, parsetree.LastName(node.GetFuncCall().GetFuncname())) && varies(node)
 }

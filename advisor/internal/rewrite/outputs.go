@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
+
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 )
 
 // output is a column of a block's result. That of a set operation has no expression.
@@ -75,17 +77,17 @@ func (b *block) combineOutputs(left, right *block) {
 func outputName(node *pg.Node) string {
 	switch n := node.GetNode().(type) {
 	case *pg.Node_ColumnRef:
-		return lastName(n.ColumnRef.Fields)
+		return parsetree.LastName(n.ColumnRef.Fields)
 	case *pg.Node_FuncCall:
-		return lastName(n.FuncCall.Funcname)
+		return parsetree.LastName(n.FuncCall.Funcname)
 	case *pg.Node_TypeCast:
-		return cmp.Or(outputName(n.TypeCast.Arg), lastName(n.TypeCast.TypeName.Names))
+		return cmp.Or(outputName(n.TypeCast.Arg), parsetree.LastName(n.TypeCast.TypeName.Names))
 	case *pg.Node_CollateClause:
 		return outputName(n.CollateClause.Arg)
 	case *pg.Node_CaseExpr:
 		return outputName(n.CaseExpr.Defresult)
 	case *pg.Node_AIndirection:
-		return cmp.Or(lastName(n.AIndirection.Indirection), outputName(n.AIndirection.Arg))
+		return cmp.Or(parsetree.LastName(n.AIndirection.Indirection), outputName(n.AIndirection.Arg))
 	case *pg.Node_SubLink:
 		if targets := n.SubLink.Subselect.GetSelectStmt().TargetList; n.SubLink.SubLinkType == pg.SubLinkType_EXPR_SUBLINK && targets != nil {
 			return cmp.Or(targets[0].GetResTarget().Name, outputName(targets[0].GetResTarget().Val))

@@ -23,7 +23,7 @@ func (s *statement) volatile() bool {
 			function := s.function(m)
 			return function.Volatile || !function.Exists
 		case *pg.A_Expr:
-			return slices.Contains(s.schema.VolatileOperators, lastName(m.Name))
+			return slices.Contains(s.schema.VolatileOperators, parsetree.LastName(m.Name))
 		case *pg.RangeVar:
 			return s.tableOf(m) != nil && s.tableOf(m).Volatile
 		}
@@ -199,7 +199,7 @@ func (s *statement) fits(column Column, operand *pg.Node) bool {
 		return every(n.AArrayExpr.Elements, func(element *pg.Node) bool { return s.fits(column, element) })
 	case *pg.Node_TypeCast:
 		if len(all[*pg.ColumnRef](operand)) == 0 && len(all[*pg.CollateClause](operand)) == 0 {
-			ownEnum := column.Type.Enum && strings.HasSuffix(column.Type.SQL, "."+parser.QuoteIdentifier(lastName(n.TypeCast.TypeName.Names)))
+			ownEnum := column.Type.Enum && strings.HasSuffix(column.Type.SQL, "."+parser.QuoteIdentifier(parsetree.LastName(n.TypeCast.TypeName.Names)))
 			return ownEnum || (column.ordered() && familyOf(castType(n.TypeCast)) == familyOf(column.Type))
 		}
 	}

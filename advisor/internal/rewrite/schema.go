@@ -10,6 +10,7 @@ import (
 	pg "github.com/pganalyze/pg_query_go/v6"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/catalog"
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
 	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 	"github.com/pgfeedback/pgfeedback/parser"
@@ -159,7 +160,7 @@ func ReadSchema(ctx context.Context, s *probe.Statement, since time.Time) (*Sche
 	}
 	schema.Functions = map[string]catalog.Function{}
 	for _, call := range all[*pg.FuncCall](tree.Stmts[0]) {
-		name := lastName(call.Funcname)
+		name := parsetree.LastName(call.Funcname)
 		if schema.Functions[name], err = s.DB.Function(ctx, name, since); err != nil {
 			return nil, fmt.Errorf("read function %q: %w", name, err)
 		}

@@ -313,19 +313,19 @@ func (in *scope) find(matches func(*source) bool) (found []*source) {
 }
 
 func (s *statement) resolve(ref *pg.ColumnRef, in *scope) {
-	name, n := lastName(ref.Fields), len(ref.Fields)
+	name, n := parsetree.LastName(ref.Fields), len(ref.Fields)
 	if n == 1 {
 		s.resolveBare(ref, name, in)
 		return
 	}
-	table := lastName(ref.Fields[:n-1])
+	table := parsetree.LastName(ref.Fields[:n-1])
 	found := in.find(func(src *source) bool { return src.name == table })
 	if len(found) == 1 {
 		s.references[ref] = reference{found[0], name}
 	}
 	if n > 2 {
 		// The schema goes, so that the name still holds once a subquery stands in for the table.
-		meant := s.schema.Tables[parser.Name{Schema: lastName(ref.Fields[:n-2]), Name: table}]
+		meant := s.schema.Tables[parser.Name{Schema: parsetree.LastName(ref.Fields[:n-2]), Name: table}]
 		s.unclear = s.unclear || len(found) != 1 || meant == nil || found[0].table != meant || found[0].node.GetRangeVar().Alias != nil
 		ref.Fields = ref.Fields[n-2:]
 	}
@@ -352,5 +352,5 @@ func (s *statement) resolveBare(ref *pg.ColumnRef, name string, in *scope) {
 }
 
 func (s *statement) function(call *pg.FuncCall) catalog.Function {
-	return s.schema.Functions[lastName(call.Funcname)]
+	return s.schema.Functions[parsetree.LastName(call.Funcname)]
 }

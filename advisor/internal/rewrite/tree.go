@@ -124,17 +124,10 @@ func membership(node *pg.Node) *pg.SubLink {
 	return nil
 }
 
-func lastName(parts []*pg.Node) string {
-	if len(parts) == 0 {
-		return ""
-	}
-	return parts[len(parts)-1].GetString_().GetSval()
-}
-
 // bareName is the name of a column that is written without its table; else empty.
 func bareName(node *pg.Node) string {
 	if fields := node.GetColumnRef().GetFields(); len(fields) == 1 {
-		return lastName(fields)
+		return parsetree.LastName(fields)
 	}
 	return ""
 }

@@ -7,6 +7,7 @@ import (
 
 	pg "github.com/pganalyze/pg_query_go/v6"
 
+	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 	"github.com/pgfeedback/pgfeedback/internal/pg/value"
 )
 
@@ -104,7 +105,7 @@ func (p *places) compare(subject *pg.Node, operator string, other *pg.Node, arra
 	if c.expression == nil || len(c.params) == 0 {
 		return
 	}
-	function := lastName(uncast(subject).GetFuncCall().GetFuncname())
+	function := parsetree.LastName(uncast(subject).GetFuncCall().GetFuncname())
 	c.foldsCase = strings.HasSuffix(operator, "*") || function == "upper" || function == "lower"
 	c.source.conditions = append(c.source.conditions, c)
 }
@@ -138,7 +139,7 @@ func (o *operand) carry(node *pg.Node) {
 			o.carry(n.AExpr.Lexpr)
 		}
 	case *pg.Node_FuncCall:
-		name, args := lastName(n.FuncCall.Funcname), n.FuncCall.Args
+		name, args := parsetree.LastName(n.FuncCall.Funcname), n.FuncCall.Args
 		switch {
 		case name == "concat":
 			o.carryJoined(args)

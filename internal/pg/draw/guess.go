@@ -48,7 +48,7 @@ func (p *places) guess(node *pg.Node, v Value) {
 
 // castTo keeps a guess that the type may accept.
 func (v Value) castTo(name *pg.TypeName) Value {
-	usual, special := usualOf(lastName(name.Names))
+	usual, special := usualOf(parsetree.LastName(name.Names))
 	if name.ArrayBounds != nil {
 		usual, special = "{}", true
 	}
@@ -134,11 +134,11 @@ func (p *places) isMoment(node *pg.Node) bool {
 		return clock.Op != pg.SQLValueFunctionOp_SVFOP_CURRENT_DATE
 	}
 	if call := node.GetFuncCall(); call != nil {
-		name := lastName(call.Funcname)
+		name := parsetree.LastName(call.Funcname)
 		passes := (name == "max" || name == "min") && slices.ContainsFunc(call.Args, p.isMoment)
 		return passes || name == "now" || name == "date_trunc" || name == "timezone" || strings.HasSuffix(name, "_timestamp")
 	}
-	cast := lastName(node.GetTypeCast().GetTypeName().GetNames())
+	cast := parsetree.LastName(node.GetTypeCast().GetTypeName().GetNames())
 	return strings.HasPrefix(cast, "timestamp") || p.classOf(node) == value.Timestamp || p.classOf(node) == value.Timestamptz
 }
 
@@ -169,7 +169,7 @@ func (p *places) guessBelow(m proto.Message) {
 		}
 		p.guessAll(results, p.likeColumn(one, results...))
 	case *pg.FuncCall:
-		p.guessArguments(lastName(m.Funcname), m.Args)
+		p.guessArguments(parsetree.LastName(m.Funcname), m.Args)
 	case *pg.A_Expr:
 		p.guessOperand(m.Lexpr, m, m.Rexpr)
 		p.guessOperand(m.Rexpr, m, m.Lexpr)

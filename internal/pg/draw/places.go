@@ -236,14 +236,7 @@ func readsColumn(node *pg.Node) (reads bool) {
 	return reads
 }
 
-func lastName(name []*pg.Node) string {
-	if len(name) == 0 {
-		return ""
-	}
-	return name[len(name)-1].GetString_().GetSval()
-}
-
-func operatorOf(e *pg.A_Expr) string { return lastName(e.GetName()) }
+func operatorOf(e *pg.A_Expr) string { return parsetree.LastName(e.GetName()) }
 
 // uncast looks through casts and collations.
 func uncast(node *pg.Node) *pg.Node {

@@ -47,6 +47,14 @@ func Builtin(name []*pg.Node) string {
 	return name[last].GetString_().GetSval()
 }
 
+// LastName is a name without what qualifies it, and "" for *.
+func LastName(parts []*pg.Node) string {
+	if len(parts) == 0 {
+		return ""
+	}
+	return parts[len(parts)-1].GetString_().GetSval()
+}
+
 // protect steers around the places where pg_query's deparser changes the
 // meaning: above all, it leaves out parentheses that precedence needs.
 func protect(m proto.Message) bool {
