@@ -88,6 +88,7 @@ func (w *world) open(s *store.Store, opts Options) {
 	}
 	w.resume()
 	w.tick()
+	w.review(w.t.Context())
 }
 
 // pass lets time go by, and then does what Run would.

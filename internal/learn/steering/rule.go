@@ -76,7 +76,7 @@ type rule struct {
 	// Started tells this attempt from the query's earlier ones, of which Failures were withdrawn in a row.
 	Started  time.Time `json:"started"`
 	Failures int       `json:"failures,omitempty"`
-	// Schema is that of the first review, and 0 before it.
+	// Schema is that of the first review. Until then it is 0, and the trial cannot end well.
 	Schema uint64 `json:"schema,omitempty"`
 	// SteeredMS is what the Calls took. Compared says that BeforeMS is the trial's.
 	SteeredMS float64   `json:"steered_ms"`
@@ -179,6 +179,7 @@ func (r *rule) judge(now time.Time) {
 func (r *rule) judgeTrial(c comparison, now time.Time) {
 	e := &r.evidence
 	switch {
+	case r.Schema == 0:
 	case e.fewest() >= leastRuns && c.clearGain() && !e.endsSuffer():
 		r.enter(Active, fmt.Sprintf("%d steered executions were clearly faster than %d others", len(e.steered), len(e.control)), now)
 	case e.fewest() < trialRuns || now.Sub(r.Started) < trialTime:
@@ -204,7 +205,8 @@ func (r *rule) takeReview(review advisor.PlanReview, err error, now time.Time) {
 	case review.Obsolete != "":
 		r.withdraw(review.Obsolete, shortBackOff, now)
 	case r.Schema == 0:
-		r.Schema, r.unsaved = review.Schema, true
+		// What ran before may have met another schema.
+		r.Schema, r.evidence, r.unsaved = review.Schema, evidence{}, true
 	case r.Schema != review.Schema:
 		r.withdraw("the schema changed: a column or an index of its tables", shortBackOff, now)
 	}

@@ -2,7 +2,6 @@ package steering
 
 import (
 	"context"
-	"slices"
 	"sync"
 	"time"
 )
@@ -12,7 +11,7 @@ import (
 const (
 	tickInterval = 500 * time.Millisecond
 	// A rule is reviewed after reviewInterval if its query has run since, and else after idleReviewInterval.
-	// All rules together get one review in reviewSpacing, so that many cost the server no more than few.
+	// After their first, all rules together get one in reviewSpacing, so that many cost the server no more than few.
 	reviewInterval     = 5 * time.Second
 	idleReviewInterval = time.Minute
 	reviewSpacing      = time.Second
@@ -84,31 +83,41 @@ func (k *Keeper) tick() {
 	}
 }
 
-// review asks the planner about the rule that has waited longest, if one is due.
+// review asks the planner about each new rule, and about the one that has waited longest.
 func (k *Keeper) review(ctx context.Context) {
-	k.mu.Lock()
-	now := k.opts.Now()
-	due := slices.DeleteFunc(k.live(), func(r *rule) bool {
-		age := now.Sub(r.reviewed)
-		return age < reviewInterval || (age < idleReviewInterval && !r.LastRun.After(r.reviewed))
-	})
-	if len(due) == 0 {
+	for _, r := range k.due() {
+		limited, cancel := context.WithTimeout(ctx, reviewTimeout)
+		review, err := k.plans.ReviewPlan(limited, r.Plan)
+		cancel()
+		if ctx.Err() != nil {
+			return
+		}
+		if err != nil {
+			k.opts.Logger.Debug("a steering rule cannot be reviewed", "id", r.Plan.ID, "error", err)
+		}
+		k.mu.Lock()
+		if r.live() {
+			k.change(r, func(now time.Time) { r.takeReview(review, err, now) })
+		}
 		k.mu.Unlock()
-		return
 	}
-	r := slices.MinFunc(due, func(a, b *rule) int { return a.reviewed.Compare(b.reviewed) })
-	plan := r.Plan
-	k.mu.Unlock()
+}
 
-	limited, cancel := context.WithTimeout(ctx, reviewTimeout)
-	defer cancel()
-	review, err := k.plans.ReviewPlan(limited, plan)
-	if err != nil {
-		k.opts.Logger.Debug("a steering rule cannot be reviewed", "id", plan.ID, "error", err)
-	}
+func (k *Keeper) due() (due []*rule) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if r.live() && ctx.Err() == nil {
-		k.change(r, func(now time.Time) { r.takeReview(review, err, now) })
+	var longest *rule
+	for _, r := range k.live() {
+		switch age := k.opts.Now().Sub(r.reviewed); {
+		case r.Schema == 0 && r.reviewed.IsZero():
+			due = append(due, r)
+		case age < reviewInterval, age < idleReviewInterval && !r.LastRun.After(r.reviewed):
+		case longest == nil || r.reviewed.Before(longest.reviewed):
+			longest = r
+		}
 	}
+	if longest != nil {
+		due = append(due, longest)
+	}
+	return due
 }

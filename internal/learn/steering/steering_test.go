@@ -84,6 +84,7 @@ func TestChanceSeldomMakesARuleActiveAndARealGainDoes(t *testing.T) {
 		random, now := rand.New(rand.NewPCG(1, 2)), time.Now()
 		for range trials {
 			r := newRule(advisor.FasterPlan{}, nil, now)
+			r.takeReview(advisor.PlanReview{Schema: 1}, nil, now)
 			for r.State == Trial && r.evidence.fewest() < trialRuns {
 				steered, values := random.IntN(2) == 0, random.Uint64N(5)
 				ms := float64(10+30*values) * math.Exp(0.4*random.NormFloat64())
@@ -166,6 +167,7 @@ func TestManualRules(t *testing.T) {
 			t.Fatal(err, w.announced)
 		}
 	}
+	w.pass(reviewSpacing)
 	for _, id := range []string{"", "3f", "ffff"} {
 		if _, err := w.Undo(id); !errors.Is(err, ErrNoRule) {
 			t.Errorf("undo %q: %v", id, err)
@@ -219,10 +221,29 @@ func TestManyRulesAreBoundedAndCostNoMoreReviews(t *testing.T) {
 	for i := range maxLive + 10 {
 		w.addPlan(fmt.Sprintf("%016x", i))
 	}
-	for range 10 {
+	w.tick()
+	w.pass(reviewSpacing)
+	w.pass(idleReviewInterval)
+	for range 9 {
 		w.pass(reviewSpacing)
 	}
-	if len(w.exchange()) != maxLive || w.advisor.reviews != 10 {
+	if len(w.exchange()) != maxLive || w.advisor.reviews != maxLive+10 {
 		t.Errorf("%d rules and %d reviews", len(w.exchange()), w.advisor.reviews)
 	}
+}
+
+// Otherwise the first review could take a changed schema for the one that the rule was tried on.
+func TestATrialCountsFromItsFirstReview(t *testing.T) {
+	w := newWorld(t, false)
+	w.advisor.failure = errors.New("no connection")
+	if _, err := w.Start(queryID); err != nil {
+		t.Fatal(err)
+	}
+	w.report(runs(10, true, 1, 1), runs(10, false, 100, 1))
+	w.want(Trial, "")
+	w.advisor.failure = nil
+	w.pass(idleReviewInterval)
+	w.report(runs(1, true, 1, 1))
+	w.want(Trial, "")
+	w.activate()
 }
