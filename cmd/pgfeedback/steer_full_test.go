@@ -3,6 +3,7 @@
 package main
 
 import (
+	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -10,8 +11,11 @@ import (
 	"testing"
 
 	"github.com/pgfeedback/pgfeedback/advisor"
+	"github.com/pgfeedback/pgfeedback/internal/demo/pgserver"
 	"github.com/pgfeedback/pgfeedback/internal/learn/steering"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
 	"github.com/pgfeedback/pgfeedback/internal/testutil/natstest"
+	"github.com/pgfeedback/pgfeedback/internal/testutil/pgtest"
 )
 
 // undoWithoutLearner stops the learner's process for as long as it takes the viewers to be let go.
@@ -68,6 +72,22 @@ func TestAReplaysRuleOutlivesATakeOverAndIsUndoneWithoutTheLearner(t *testing.T)
 	if rule := second.awaitRule(steering.Withdrawn); !strings.Contains(rule.Reason, "schema") {
 		t.Errorf("got %+v", rule)
 	}
+}
+
+// Without bitmap scans both plans have an Index Scan, and no switch of the planner rules out only the slow one.
+func TestPlanAdviceBringsBackWhatNoSettingCan(t *testing.T) {
+	server := pgtest.Start(t, pgserver.Options{Major: 19, StashAdvice: true, Settings: []string{"autovacuum = off", "enable_bitmapscan = off"}})
+	s := startServer(t, pgtest.NewDatabase(t, server, tickets.Setup), "--steer", "auto")
+	viewer := startViewer(t, s)
+	s.flip(viewer)
+	rule := s.awaitRule(steering.Active)
+	viewer.await(t, false)
+	way := s.fullReport().Regressions[0].WayBack
+	if !strings.Contains(rule.Settings[capture.AdviceParameter], "INDEX_SCAN(tickets ") || way.Twin || !maps.Equal(way.Settings, rule.Settings) {
+		t.Errorf("got %+v beside %+v", rule, way)
+	}
+	s.db.Conn.Run(tickets.Repair)
+	s.awaitRule(steering.Withdrawn)
 }
 
 func TestRulesReachEveryRelayOfAFleet(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -38,7 +39,12 @@ type Planned struct {
 	Plan      *Plan                `json:"plan"`
 	// Fractions has, by column, the part of its table that the statistics expect the execution's conditions to keep.
 	Fractions map[string]float64 `json:"fractions,omitempty"`
+	// Advice states the plan, where the server has pg_plan_advice.
+	Advice string `json:"advice,omitempty"`
 }
+
+// maxAdviceBytes is room for a join of about 100 tables.
+const maxAdviceBytes = 8 << 10
 
 func (b *Baseline) sampleLike(o *observe.Observation) *Planned {
 	values := hashValues(o)
@@ -82,7 +88,25 @@ func (e *Examiner) explain(ctx context.Context, o *observe.Observation) (explain
 	if err != nil {
 		return explained{}, err
 	}
-	full, err := statement.Explain(ctx, probe.ExplainOptions{})
+	return explainBound(ctx, o, statement, probe.ExplainOptions{})
+}
+
+// explainWithAdvice also asks for the plan's advice, if the server can give it.
+func (e *Examiner) explainWithAdvice(ctx context.Context, o *observe.Observation) (explained, error) {
+	statement, err := e.Observer.Bind(ctx, *o, e.Since)
+	if err != nil {
+		return explained{}, err
+	}
+	parameters, err := e.plannerParameters(ctx, statement.DB)
+	if err != nil {
+		return explained{}, err
+	}
+	_, loaded := parameters[capture.AdviceParameter]
+	return explainBound(ctx, o, statement, probe.ExplainOptions{Advice: loaded})
+}
+
+func explainBound(ctx context.Context, o *observe.Observation, statement *probe.Statement, opts probe.ExplainOptions) (explained, error) {
+	full, err := statement.Explain(ctx, opts)
 	if err != nil {
 		return explained{}, err
 	}
@@ -115,7 +139,7 @@ func (e *Examiner) Baseline(ctx context.Context, samples []*observe.Observation)
 	var plans []*Plan
 	var whole []*plan.Plan
 	for i, o := range samples {
-		x, err := e.explain(ctx, o)
+		x, err := e.explainWithAdvice(ctx, o)
 		if err != nil {
 			return nil, nil, err
 		}
@@ -123,7 +147,11 @@ func (e *Examiner) Baseline(ctx context.Context, samples []*observe.Observation)
 			first = x
 		}
 		plans, whole = append(plans, x.plan), append(whole, x.full)
-		b.Samples = append(b.Samples, Planned{Execution: o, Plan: x.plan, Fractions: e.fractions(ctx, x)})
+		sample := Planned{Execution: o, Plan: x.plan, Fractions: e.fractions(ctx, x)}
+		if len(x.full.Advice) <= maxAdviceBytes {
+			sample.Advice = strings.ReplaceAll(x.full.Advice, "\n", " ")
+		}
+		b.Samples = append(b.Samples, sample)
 	}
 	b.Analyzed, b.Pages = sumUp(first.statement.Tables)
 	var err error

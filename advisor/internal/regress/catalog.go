@@ -88,19 +88,27 @@ type parameter struct {
 
 const parametersSQL = `SELECT json_object_agg(name, json_build_object('server', reset_val, 'built_in', boot_val)) FROM pg_settings WHERE context = 'user'`
 
+func (e *Examiner) plannerParameters(ctx context.Context, db *catalog.Database) (map[string]parameter, error) {
+	if parameters := e.parameters[db]; parameters != nil {
+		return parameters, nil
+	}
+	parameters, err := catalog.Query[map[string]parameter](ctx, db, parametersSQL)
+	if err != nil {
+		return nil, err
+	}
+	maps.DeleteFunc(parameters, func(name string, _ parameter) bool { return !capture.IsPlannerParameter(name) })
+	if e.parameters == nil {
+		e.parameters = map[*catalog.Database]map[string]parameter{}
+	}
+	e.parameters[db] = parameters
+	return parameters, nil
+}
+
 // settings returns the planner's parameters that a statement has otherwise than they were built.
 func (e *Examiner) settings(ctx context.Context, statement *probe.Statement) (map[string]string, error) {
-	parameters := e.parameters[statement.DB]
-	if parameters == nil {
-		var err error
-		if parameters, err = catalog.Query[map[string]parameter](ctx, statement.DB, parametersSQL); err != nil {
-			return nil, err
-		}
-		maps.DeleteFunc(parameters, func(name string, _ parameter) bool { return !capture.IsPlannerParameter(name) })
-		if e.parameters == nil {
-			e.parameters = map[*catalog.Database]map[string]parameter{}
-		}
-		e.parameters[statement.DB] = parameters
+	parameters, err := e.plannerParameters(ctx, statement.DB)
+	if err != nil {
+		return nil, err
 	}
 	settings := map[string]string{}
 	for name, p := range parameters {

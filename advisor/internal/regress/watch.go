@@ -245,7 +245,7 @@ func (w *Watch) Bytes() int {
 	}
 	for _, b := range w.Baselines {
 		for _, s := range b.Samples {
-			bytes += 2*executionBytes + ValueBytes(s.Execution) + s.Plan.Bytes()
+			bytes += 2*executionBytes + ValueBytes(s.Execution) + s.Plan.Bytes() + len(s.Advice)
 		}
 	}
 	return bytes

@@ -10,6 +10,7 @@ import (
 	"github.com/dustin/go-humanize/english"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
 )
 
 const (
@@ -29,8 +30,7 @@ type WayBack struct {
 func (c *comparison) wayBack(ctx context.Context, cause Cause) WayBack {
 	way := WayBack{SQL: cause.undoSQL}
 	if cause.Trigger != Index || len(way.SQL) == 0 {
-		under := func(settings map[string]string) (*Plan, error) { return c.slow.under(ctx, settings) }
-		way.Settings, way.Twin = searchSettings(c.good.Plan, c.slow.plan, cause.undoSettings, under)
+		way.Settings, way.Twin = c.settingsBack(ctx, cause)
 	}
 	var assignments []string
 	for _, name := range slices.Sorted(maps.Keys(way.Settings)) {
@@ -41,6 +41,8 @@ func (c *comparison) wayBack(ctx context.Context, cause Cause) WayBack {
 		way.Summary = "Build the index again"
 	case len(way.SQL) > 0:
 		way.Summary = "Create the statistics again"
+	case way.Settings[capture.AdviceParameter] != "":
+		way.Summary = "With the plan advice that was recorded for it, the last good plan returns"
 	case way.Twin:
 		way.Summary = fmt.Sprintf("With %s it reads each table through the same indexes as before", english.WordSeries(assignments, "and"))
 	case len(assignments) > 0:
@@ -49,6 +51,30 @@ func (c *comparison) wayBack(ctx context.Context, cause Cause) WayBack {
 		way.Summary = "No setting was found that brings the last good plan back; report --replay looks for other fixes"
 	}
 	return way
+}
+
+// settingsBack prefers settings that give the good plan, since they leave the planner a choice for other
+// values. Next is the plan's advice, and last are settings that give a twin.
+func (c *comparison) settingsBack(ctx context.Context, cause Cause) (settings map[string]string, twin bool) {
+	under := func(settings map[string]string) (*Plan, error) { return c.slow.under(ctx, settings) }
+	settings, twin = searchSettings(c.good.Plan, c.slow.plan, cause.undoSettings, under)
+	if (settings == nil || twin) && c.good.Advice != "" {
+		advice := map[string]string{capture.AdviceParameter: c.good.Advice}
+		if advised, p, err := planUnder(advice, c.good.Plan, under); err == nil && p.Same(c.good.Plan) {
+			return advised, false
+		}
+	}
+	return settings, twin
+}
+
+// planUnder adds jit = off where the good plan had no JIT: a higher estimate sets it off, and before PostgreSQL 18 so does a disabled node.
+func planUnder(settings map[string]string, good *Plan, under func(map[string]string) (*Plan, error)) (map[string]string, *Plan, error) {
+	p, err := under(settings)
+	if err == nil && p.JIT && !good.JIT {
+		settings, p = with(settings, "jit", "off"), new(*p)
+		p.JIT = false
+	}
+	return settings, p, err
 }
 
 // searchSettings looks, breadth first, for the fewest settings under which the good plan returns: each step
@@ -61,20 +87,14 @@ func searchSettings(good, bad *Plan, hint map[string]string, under func(map[stri
 	tried := map[string]bool{}
 	seen := []*Plan{bad}
 	for ; len(queue) > 0 && len(tried) < maxExplains; queue = queue[1:] {
-		settings := queue[0]
-		if key := fmt.Sprint(settings); !tried[key] {
-			tried[key] = true
-		} else {
+		key := fmt.Sprint(queue[0])
+		if tried[key] {
 			continue
 		}
-		p, err := under(settings)
+		tried[key] = true
+		settings, p, err := planUnder(queue[0], good, under)
 		if err != nil {
 			break
-		}
-		if p.JIT && !good.JIT {
-			// Before PostgreSQL 18 the cost of a disabled node sets it off.
-			settings, p = with(settings, "jit", "off"), new(*p)
-			p.JIT = false
 		}
 		if p.Same(good) {
 			return settings, false

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/pgfeedback/pgfeedback/internal/pg/probe"
+	"github.com/pgfeedback/pgfeedback/internal/relay/capture"
 	"github.com/pgfeedback/pgfeedback/parser"
 )
 
@@ -23,7 +24,7 @@ type PlanAdvice struct {
 
 // Traits implements Step.
 func (s PlanAdvice) Traits() Traits {
-	return Traits{Key: fmt.Sprint("advice ", s.QueryIDs), Burden: PinsOnServer, Settings: []probe.Setting{{Name: "pg_plan_advice.advice", Value: s.Advice}}}
+	return Traits{Key: fmt.Sprint("advice ", s.QueryIDs), Burden: PinsOnServer, Settings: []probe.Setting{{Name: capture.AdviceParameter, Value: s.Advice}}}
 }
 
 // SQL implements Step.

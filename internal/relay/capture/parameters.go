@@ -15,13 +15,16 @@ const (
 	maxParameterBytes = 32 << 10
 )
 
+// AdviceParameter dictates a plan, where PostgreSQL 19 has loaded pg_plan_advice.
+const AdviceParameter = "pg_plan_advice.advice"
+
 // plannerParameters, and those that begin with plannerPrefixes, bear on a plan or its speed.
 // See https://www.postgresql.org/docs/current/runtime-config-query.html.
 var (
 	plannerParameters = []string{
 		"work_mem", "hash_mem_multiplier", "effective_cache_size", "effective_io_concurrency", "constraint_exclusion",
 		"seq_page_cost", "random_page_cost", "from_collapse_limit", "join_collapse_limit", "cursor_tuple_fraction",
-		"max_parallel_workers_per_gather", "recursive_worktable_factor", "gin_fuzzy_search_limit",
+		"max_parallel_workers_per_gather", "recursive_worktable_factor", "gin_fuzzy_search_limit", AdviceParameter,
 	}
 	// The dotted ones steer the indexes of pg_trgm and pgvector.
 	plannerPrefixes = []string{"enable_", "cpu_", "parallel_", "min_parallel_", "geqo", "jit", "pg_trgm.", "hnsw.", "ivfflat."}
