@@ -32,7 +32,7 @@ const (
 	levelDiagnose, levelRecheck = 0.2, 0.9
 )
 
-var errWithheld = errors.New("its values are not stored, so it has to run again first")
+var errWithheld = errors.New("its values or its plan were hidden or too large to store, so it has to run again first")
 
 // round is one pass over some findings, against one reading of the catalog.
 type round struct {

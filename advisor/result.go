@@ -57,6 +57,9 @@ func (rd *round) timingOf(ctx context.Context, s *search.Search, c *costly, sett
 		t.Fix.Measured += " It was not tried together with the other fixes, nor on other queries."
 		t.Fix.Withheld = cmp.Or(t.Fix.Withheld, unchecked(q.Script.Fix))
 	}
+	if t.gain() != nil && c.besideEarlier {
+		t.Fix.warn("It was not tried together with an earlier replay's fixes for the same tables; a whole replay does that.")
+	}
 	t.takeScript(s, c)
 	return t
 }

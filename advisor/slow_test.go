@@ -174,6 +174,23 @@ func TestAnAbandonedReplayKeepsTheResultAndTheNextGoesOn(t *testing.T) {
 	}
 }
 
+func TestAFixSaysThatItWasNotTriedWithAnEarlierReplays(t *testing.T) {
+	d := start(t, tickets)
+	d.run(teamQuery)
+	d.top("(team)")
+	d.run("SELECT * FROM tickets WHERE opened = 7")
+	queries := d.report(advisor.Request{}).Queries
+	newer := queries[slices.IndexFunc(queries, func(q advisor.Query) bool { return strings.Contains(q.Query, "opened") })]
+	warned := func(request advisor.Request) bool {
+		return slices.ContainsFunc(d.report(request).Advice, func(a advisor.Advice) bool {
+			return strings.Contains(strings.Join(a.Warnings, ""), "not tried together")
+		})
+	}
+	if alone, whole := warned(advisor.Request{Replay: true, ID: newer.ID}), warned(timedReplay); !alone || whole {
+		t.Errorf("warned after its own replay: %t, after a whole one: %t", alone, whole)
+	}
+}
+
 func TestAnExpressionThatFailsOnARowIsNeverAdvised(t *testing.T) {
 	const docs = `CREATE TABLE docs AS SELECT 'order' AS kind, jsonb_build_object('n', i % 2) AS doc FROM generate_series(1, 8000) i`
 	const query = "SELECT * FROM docs WHERE kind = 'order' AND (doc->>'n')::int = 1"

@@ -41,6 +41,26 @@ type costly struct {
 	finding *diagnosed
 	// resumed says that it goes on from an earlier replay.
 	resumed bool
+	// besideEarlier says that a table of it has a fix from an earlier replay, which this one does not try.
+	besideEarlier bool
+}
+
+// keepsScript reports a query whose SQL from an earlier replay stays in the report.
+func (c *costly) keepsScript() bool {
+	t := c.record.Timing
+	return (c.query.Bystander || c.resumed) && t.holds() && t.gain() != nil && len(t.Fix.SQL) > 0
+}
+
+func markBesideEarlier(queries map[*search.Query]*costly) {
+	for _, earlier := range queries {
+		if !earlier.keepsScript() {
+			continue
+		}
+		shared := func(table string) bool { return slices.Contains(earlier.record.Tables, table) }
+		for _, c := range queries {
+			c.besideEarlier = c.besideEarlier || (c != earlier && c.record.Database == earlier.record.Database && slices.ContainsFunc(c.record.Tables, shared))
+		}
+	}
 }
 
 // replayAndTime replays the costliest queries, and then looks for what makes them faster.
@@ -134,6 +154,7 @@ func (rd *round) plan(ctx context.Context, request Request, trier *try.Trier, pi
 		}
 		queries[c.query], s.Queries = c, append(s.Queries, c.query)
 	}
+	markBesideEarlier(queries)
 	return searches, queries
 }
 
