@@ -163,10 +163,14 @@ func logsOf(t *testing.T, db *pgtest.Database) func() map[string]string {
 	}
 	db.Conn.Run("ALTER SYSTEM SET log_destination = '"+destinations+"'", "SELECT pg_reload_conf()")
 	path := filepath.Join(db.Server.DataDir(), "log", "server")
-	await := func(word string) map[string]string {
-		logs := map[string]string{}
+	await := func(moment string) map[string]string {
+		// The name comes first, since it may be the start of another test's.
+		word, logs := t.Name()+" "+moment, map[string]string{}
 		for _, extension := range extensions {
-			for ; !strings.Contains(logs[extension], word); time.Sleep(20 * time.Millisecond) {
+			for start := time.Now(); !strings.Contains(logs[extension], word); time.Sleep(20 * time.Millisecond) {
+				if time.Since(start) > time.Minute {
+					t.Fatalf("server%s never said %q", extension, word)
+				}
 				db.Conn.Run("DO $$ BEGIN RAISE LOG '" + word + "'; END $$")
 				text, _ := os.ReadFile(path + extension)
 				logs[extension] = string(text[:strings.LastIndexByte(string(text), '\n')+1])
@@ -174,9 +178,9 @@ func logsOf(t *testing.T, db *pgtest.Database) func() map[string]string {
 		}
 		return logs
 	}
-	before := await("the start of " + t.Name())
+	before := await("starts")
 	return func() map[string]string {
-		logs := await("the end of " + t.Name())
+		logs := await("ends")
 		for extension, text := range logs {
 			logs[extension] = text[len(before[extension]):]
 		}
