@@ -101,9 +101,8 @@ func (s *statement) apply(edits []edit) Rewrite {
 	var before, after, assumed []string
 	for _, e := range edits {
 		changes[e.old] = e.new
-		before = append(before, s.show(e.old))
-		after = append(after, s.show(e.new))
-		assumed = append(assumed, e.assumed...)
+		old, changed := withoutCommonEnds(s.show(e.old), s.show(e.new))
+		before, after, assumed = append(before, old), append(after, changed), append(assumed, e.assumed...)
 	}
 	tree := substituted(s.root, changes)
 	return Rewrite{
@@ -114,6 +113,24 @@ func (s *statement) apply(edits []edit) Rewrite {
 		Why:     edits[0].why,
 		Note:    note(assumed, paramsOf(s.root), paramsOf(tree)),
 	}
+}
+
+// withoutCommonEnds cuts a long start and a long end that two texts share down to a few words.
+func withoutCommonEnds(a, b string) (string, string) {
+	const long, kept = 8, 3
+	x, y := strings.Split(a, " "), strings.Split(b, " ")
+	for range 2 {
+		common := 0
+		for common < min(len(x), len(y)) && x[common] == y[common] {
+			common++
+		}
+		if common > long {
+			x, y = x[common-kept:], y[common-kept:]
+		}
+		slices.Reverse(x)
+		slices.Reverse(y)
+	}
+	return strings.Join(x, " "), strings.Join(y, " ")
 }
 
 func note(assumed []string, before, after []int) string {
