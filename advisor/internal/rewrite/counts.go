@@ -9,10 +9,16 @@ import (
 	"github.com/pgfeedback/pgfeedback/internal/pg/parsetree"
 )
 
-var asSubqueries = purpose{
-	"count each joined table in a subquery of its own",
-	"The joins multiply each other's rows only for DISTINCT to undo it, while a subquery reads each row once.",
-}
+var (
+	asSubqueries = purpose{
+		"count each joined table in a subquery of its own",
+		"The joins multiply each other's rows only for DISTINCT to undo it, while a subquery reads each row once.",
+	}
+	asSubqueryOfPage = purpose{
+		"aggregate the joined table in a subquery",
+		"The join aggregates every group before the LIMIT keeps a few, while a subquery runs only for those.",
+	}
+)
 
 // A branch is a joined table, with those that are left-joined to it in turn.
 type branch struct {
@@ -21,23 +27,30 @@ type branch struct {
 }
 
 // separateCounts moves branches that are only aggregated out of FROM. That changes how often the
-// other rows are repeated, so every aggregate has to be blind to repeats.
+// other rows are repeated, so every aggregate has to be blind to repeats, unless a group is one
+// row and its one branch.
 func separateCounts(b *block) []edit {
 	keys := b.groupKeys()
-	if keys == nil || len(b.from) != 1 || len(b.sources) < 3 || b.merges {
+	if keys == nil || len(b.from) != 1 || len(b.sources) < 2 || b.merges {
 		return nil
 	}
 	calls, _ := b.aggregates()
 	clauses := append(conjuncts(b.where), b.from...)
-	if calls == nil || !every(calls, ignoresRepeats) || !b.resolved(slices.Concat(clauses, b.selection.TargetList, calls)...) || !b.repeatable(b.from...) {
+	if calls == nil || !b.resolved(slices.Concat(clauses, b.selection.TargetList, calls)...) || !b.repeatable(b.from...) {
 		return nil
 	}
 	first, joins := b.from[0], []*pg.JoinExpr(nil)
 	for ; first.GetJoinExpr() != nil; first = first.GetJoinExpr().Larg {
 		joins = slices.Insert(joins, 0, first.GetJoinExpr())
 	}
+	branches, goal := b.branches(joins), asSubqueries
+	if len(b.sources) < 3 || !every(calls, ignoresRepeats) {
+		if goal = asSubqueryOfPage; len(branches) != 1 || b.selection.LimitCount == nil || !b.hasKey(keys, b.sources[0]) {
+			return nil
+		}
+	}
 	changes, where := swaps{}, conjuncts(b.where)
-	for _, br := range b.branches(joins) {
+	for _, br := range branches {
 		subqueries := b.subqueriesOf(br, calls, keys)
 		if len(subqueries) == 0 {
 			continue
@@ -48,12 +61,12 @@ func separateCounts(b *block) []edit {
 			where = append(where, b.expression("EXISTS %s", selectOf(one(), []*pg.Node{root.Rarg}, conjuncts(root.Quals)...)))
 		}
 	}
-	if len(changes) == 0 {
+	if len(changes) == 0 || (goal == asSubqueryOfPage && len(changes) < len(calls)) {
 		return nil
 	}
 	query := substituted(b.selection, changes)
 	query.FromClause, query.WhereClause = joined(first, joins), and(where...)
-	return []edit{{purpose: asSubqueries, old: b.selection, new: query}}
+	return []edit{{purpose: goal, old: b.selection, new: query}}
 }
 
 func ignoresRepeats(node *pg.Node) bool {

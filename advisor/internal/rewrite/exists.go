@@ -8,10 +8,16 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-var asExists = purpose{
-	"test the joined table with EXISTS",
-	"The join repeats a row for each of its matches only for DISTINCT or GROUP BY to undo it, while EXISTS stops at the first.",
-}
+var (
+	asExists = purpose{
+		"test the joined table with EXISTS",
+		"The join repeats a row for each of its matches only for DISTINCT or GROUP BY to undo it, while EXISTS stops at the first.",
+	}
+	asAntiJoin = purpose{
+		"write the test for a missing match as NOT EXISTS",
+		"The LEFT JOIN finds every match only for IS NULL to drop it, and the planner cannot tell how many rows are left.",
+	}
+)
 
 // semiJoins moves the sources that only filter out of FROM, where the result is blind to repeated rows.
 func semiJoins(b *block) []edit {
@@ -42,7 +48,7 @@ func semiJoins(b *block) []edit {
 		where = append(where, b.expression("EXISTS %s", selectOf(one(), from, conditions...)))
 	}
 	query.WhereClause = and(where...)
-	if b.rowByRow() && !distinctOn(query) && every(b.sources, func(src *source) bool { return slices.Contains(filtering, src) || b.showsKey(src) }) {
+	if b.rowByRow() && !distinctOn(query) && every(b.sources, func(src *source) bool { return slices.Contains(filtering, src) || b.hasKey(b.distinctKeys(), src) }) {
 		query.DistinctClause = nil
 	}
 	return []edit{{purpose: asExists, old: b.selection, new: query}}
@@ -59,10 +65,7 @@ func (b *block) blindToRepeats() bool {
 // filteringSources are those that nothing but the block's conditions refers to, and that refer to no other.
 func (b *block) filteringSources() []*source {
 	var anchors []*pg.Node
-	uses := b.results()
-	for _, out := range b.outputs {
-		uses = append(uses, out.expression)
-	}
+	uses := b.shown()
 	for _, join := range b.joins() {
 		if join.Jointype == pg.JoinType_JOIN_INNER {
 			continue
@@ -139,10 +142,43 @@ func (b *block) connected(sources []*source) (groups [][]*source) {
 	return groups
 }
 
-// showsKey reports that the outputs tell the rows of a source apart.
-func (b *block) showsKey(src *source) bool {
-	key := b.key(src)
-	return key != nil && every(key, func(column *pg.Node) bool {
-		return slices.ContainsFunc(b.outputs, func(out output) bool { return b.same(out.expression, column) })
-	})
+// antiJoins turns LEFT JOIN … WHERE x.id IS NULL into NOT EXISTS.
+func antiJoins(b *block) (edits []edit) {
+	clauses := append(conjuncts(b.where), b.from...)
+	if b.merges || b.open || !b.leftDeep() || all[*pg.LockingClause](b.root) != nil || !b.resolved(append(b.results(), clauses...)...) || b.shadows(clauses) {
+		return nil
+	}
+	for _, test := range conjuncts(b.where) {
+		ref := b.reference(test.GetNullTest().GetArg())
+		i := slices.IndexFunc(b.joins(), func(join *pg.JoinExpr) bool { return ref.source != nil && join.Rarg == ref.source.node })
+		if i < 0 || test.GetNullTest().Nulltesttype != pg.NullTestType_IS_NULL {
+			continue
+		}
+		join, moved := b.joins()[i], []*source{ref.source}
+		column, _ := ref.source.column(ref.name)
+		inside := all[*pg.ColumnRef](test, join.Quals)
+		usedElsewhere := slices.ContainsFunc(all[*pg.ColumnRef](slices.Concat(b.shown(), clauses)...), func(other *pg.ColumnRef) bool {
+			return b.references[other].source == ref.source && !slices.Contains(inside, other)
+		})
+		if join.Jointype != pg.JoinType_JOIN_LEFT || ref.source.table == nil || !column.NotNull || !column.ordered() || usedElsewhere || !b.repeatable(join.Rarg, join.Quals) {
+			continue
+		}
+		query := proto.CloneOf(b.selection)
+		for i, item := range b.from {
+			query.FromClause[i], _ = b.pruned(item, moved)
+		}
+		unmatched := b.expression("NOT EXISTS %s", selectOf(one(), []*pg.Node{join.Rarg}, b.qualified(join.Quals)))
+		query.WhereClause = and(append(without(conjuncts(b.where), test), unmatched)...)
+		edits = append(edits, edit{purpose: asAntiJoin, old: b.selection, new: query})
+	}
+	return edits
+}
+
+// shown are the results, and the columns that a star stands for.
+func (b *block) shown() []*pg.Node {
+	shown := b.results()
+	for _, out := range b.outputs {
+		shown = append(shown, out.expression)
+	}
+	return shown
 }

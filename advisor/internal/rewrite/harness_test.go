@@ -30,6 +30,9 @@ CREATE TABLE parent (LIKE p INCLUDING ALL);
 CREATE TABLE heir () INHERITS (parent);
 CREATE TABLE partly (LIKE p);
 CREATE UNIQUE INDEX ON partly (id) WHERE id < 0;
+CREATE TABLE moments AS SELECT t AS tz, t AT TIME ZONE 'UTC' AS t FROM (
+	SELECT generate_series(d - interval '3 days', d + interval '3 days', '30 minutes') FROM unnest('{2019-11-03,2020-01-01,2020-03-08,2011-12-30}'::timestamptz[]) d
+	UNION ALL VALUES ('infinity'::timestamptz), ('-infinity'), (NULL)) all_of(t);
 CREATE VIEW lucky AS SELECT * FROM c WHERE random() < 2;
 CREATE VIEW luckier AS SELECT * FROM lucky;
 CREATE VIEW few AS SELECT * FROM c LIMIT 3;

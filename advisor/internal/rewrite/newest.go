@@ -16,7 +16,7 @@ import (
 
 var asLateral = purpose{
 	"fetch each key's first row with LATERAL and LIMIT",
-	"DISTINCT ON and GROUP BY read every row of a key to keep one, while LIMIT 1 stops at the first entry of an index.",
+	"The query reads every row of a key to keep one, while LIMIT 1 stops at the first entry of an index.",
 }
 
 // A pick is a way to choose the row of a group that decides its result.
@@ -25,15 +25,20 @@ type pick struct {
 	where []*pg.Node
 }
 
-// newestRows cuts the table under a DISTINCT ON, or under min and max, down to the rows that can
-// win. The DISTINCT ON or GROUP BY stays, and so a key that comes twice does no harm.
+// newestRows cuts the table under a DISTINCT, under min and max, or under row_number() = 1 down to the
+// rows that can win. What picks among them stays, and so a key that comes twice does no harm.
 func newestRows(b *block) []edit {
 	if b.selection == nil || b.merges {
 		return nil
 	}
 	keys, picks := b.extremes()
-	if distinctOn(b.selection) && b.rowByRow() {
-		keys, picks = b.firstRows()
+	window, assumed := b.firstRanked()
+	switch q := b.selection; {
+	case window != nil:
+		keys, picks = window.PartitionClause, b.orderWithin(window.PartitionClause, window.OrderClause, func(key *pg.Node) *pg.Node { return key })
+	case q.DistinctClause != nil && b.rowByRow():
+		keys = b.distinctKeys()
+		picks = b.orderWithin(keys, q.SortClause, b.sortKey)
 	}
 	if keys == nil || picks == nil {
 		return nil
@@ -43,33 +48,81 @@ func newestRows(b *block) []edit {
 		order = append(order, p.order...)
 	}
 	ranked := b.mentioned(order...)
+	if order == nil && len(b.outputs) == 1 && b.same(b.outputs[0].expression, keys[0]) {
+		ranked = b.mentioned(keys...) // any row shows that its key is there
+	}
 	clauses := slices.Concat(b.from, conjuncts(b.where), order)
 	if len(ranked) != 1 || ranked[0].table == nil || !b.resolved(slices.Concat(clauses, b.selection.TargetList, keys)...) || !b.repeatable(clauses...) {
 		return nil
 	}
 	if query := b.cutDown(ranked[0], keys, picks); query != nil {
-		return []edit{{purpose: asLateral, old: b.selection, new: query}}
+		return []edit{{purpose: asLateral, old: b.selection, new: query, assumed: assumed}}
 	}
 	return nil
 }
 
-// firstRows reads DISTINCT ON, and the rest of ORDER BY.
-func (b *block) firstRows() (keys []*pg.Node, picks []pick) {
-	for _, item := range b.selection.DistinctClause {
-		keys = append(keys, b.sortKey(item))
+// distinctKeys are the expressions of DISTINCT ON, or all outputs. One that is not known is nil.
+func (b *block) distinctKeys() (keys []*pg.Node) {
+	if distinctOn(b.selection) {
+		for _, item := range b.selection.DistinctClause {
+			keys = append(keys, b.sortKey(item))
+		}
+	} else if !b.open {
+		for _, out := range b.outputs {
+			keys = append(keys, out.expression)
+		}
 	}
+	return keys
+}
+
+// orderWithin is what is left of an ORDER BY among the rows of one key.
+func (b *block) orderWithin(keys, sort []*pg.Node, meaning func(*pg.Node) *pg.Node) []pick {
 	var order []*pg.Node
-	for _, item := range b.selection.SortClause {
+	for _, item := range sort {
 		by := item.GetSortBy()
-		key := b.sortKey(by.Node)
-		if key == nil || by.UseOp != nil || slices.Contains(keys, nil) {
-			return nil, nil
+		key := meaning(by.Node)
+		if key == nil || by.UseOp != nil {
+			return nil
 		}
 		if !slices.ContainsFunc(keys, func(other *pg.Node) bool { return b.same(key, other) }) {
 			order = append(order, pg.MakeSortByNode(cmp.Or(b.qualifiedReference(key), key), by.SortbyDir, by.SortbyNulls, 0))
 		}
 	}
-	return keys, []pick{{order: order}}
+	if slices.Contains(keys, nil) {
+		return nil
+	}
+	return []pick{{order: order}}
+}
+
+// firstRanked returns the window of a block that only numbers its rows, for a reader that keeps those with number 1.
+func (b *block) firstRanked() (window *pg.WindowDef, assumed []string) {
+	q := b.selection
+	special := slices.DeleteFunc(all[*pg.FuncCall](b.results()...), func(call *pg.FuncCall) bool {
+		return call.Over == nil && !b.function(call).Aggregate && !b.function(call).SetReturning
+	})
+	if len(special) != 1 || parsetree.Builtin(special[0].Funcname) != "row_number" || q.WindowClause != nil ||
+		q.GroupClause != nil || q.HavingClause != nil || q.DistinctClause != nil || limited(q) || all[*pg.JsonAggConstructor](b.results()...) != nil {
+		return nil, nil
+	}
+	for _, reader := range b.blocks {
+		for _, src := range reader.sources {
+			query := src.node.GetRangeSubselect().GetSubquery()
+			if c := b.cteOf[src.node.GetRangeVar()]; c != nil && c.uses == 1 && !c.recursive {
+				query = c.Ctequery
+			}
+			for _, gate := range reader.gates(src) {
+				for _, c := range comparisons(gate) {
+					if query.GetSelectStmt() != q || b.outputFor(src, c.left).GetFuncCall() != special[0] || (c.op != "=" && c.op != "<=") {
+						continue
+					}
+					if assumed, ok := b.within(c.right, 1); ok {
+						return special[0].Over, assumed
+					}
+				}
+			}
+		}
+	}
+	return nil, nil
 }
 
 // extremes reads a GROUP BY whose only aggregates are min and max of columns.

@@ -318,6 +318,14 @@ func (b *block) key(src *source) []*pg.Node {
 	return nil
 }
 
+// hasKey reports that some expressions tell the rows of a source apart.
+func (b *block) hasKey(expressions []*pg.Node, src *source) bool {
+	key := b.key(src)
+	return key != nil && every(key, func(column *pg.Node) bool {
+		return slices.ContainsFunc(expressions, func(node *pg.Node) bool { return b.same(node, column) })
+	})
+}
+
 // covers reports that all the columns of a key are among some expressions.
 func (s *statement) covers(expressions []*pg.Node, src *source, key Key) bool {
 	return every(key.Columns, func(name string) bool {

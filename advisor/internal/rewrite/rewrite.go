@@ -32,7 +32,10 @@ type Rewrite struct {
 type rule func(*block) []edit
 
 // rules has those first that most often pay when they apply.
-var rules = []rule{notExists, rowComparison, newestRows, separateCounts, semiJoins, oneMembership, unionOfArms, unindexedOrder, materialization}
+var rules = []rule{
+	notExists, rowComparison, timeRange, joinKeyInside, newestRows, separateCounts, semiJoins, antiJoins,
+	oneMembership, unionOfArms, unindexedOrder, materialization,
+}
 
 // An edit puts one part of a tree in another's place.
 type edit struct {

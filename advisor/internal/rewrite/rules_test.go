@@ -1,6 +1,7 @@
 package rewrite
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -65,6 +66,28 @@ var proven = map[purpose][]string{
 		`SELECT k, min(at), max(m) AS top FROM p GROUP BY 1 HAVING max(m) > 0 ORDER BY top, k;`,
 		`SELECT p.k, max(c.s) FROM p LEFT JOIN c ON c.a = p.id GROUP BY p.k`,
 		`SELECT id FROM c WHERE (k, m) IN (SELECT k, max(m) FROM c WHERE k IN ($1, $2) GROUP BY k)`,
+		`SELECT DISTINCT k FROM p WHERE id > $1`,
+		`SELECT DISTINCT c.m FROM c JOIN p ON p.a = c.a ORDER BY 1;`,
+		`SELECT * FROM (SELECT p.*, row_number() OVER (PARTITION BY a ORDER BY b DESC, id) n FROM p WHERE a IN (1, 2, 2)) x WHERE n = 1`,
+		`WITH x(i, key, n) AS (SELECT id AS k, k, row_number() OVER (PARTITION BY k ORDER BY m, id) FROM c) SELECT p.id, i FROM p LEFT JOIN x ON key = p.a AND n <= 1`,
+	},
+	withJoinKey: {
+		`SELECT p.id, x.n FROM p LEFT JOIN (SELECT k, count(*) n FROM c WHERE a > 0 GROUP BY k HAVING min(b) < 3) x ON x.k = p.a`,
+		`SELECT p.id, x.* FROM d, p JOIN (SELECT a, b, sum(m) FROM c GROUP BY 1, 2) x ON true WHERE d.k = x.b`,
+		`SELECT p.id, x.id FROM p LEFT JOIN (SELECT id, a, rank() OVER (PARTITION BY a ORDER BY b) n FROM c) x ON x.a = p.id AND n < 3`,
+		`SELECT p.id, x.id FROM p JOIN (SELECT DISTINCT ON (k) k, id FROM c ORDER BY k, id DESC) x ON x.k = p.id`,
+	},
+	asAntiJoin: {
+		`SELECT p.* FROM p LEFT JOIN c ON c.a = p.a AND p.b > 0 WHERE c.id IS NULL AND p.k < 3`,
+		`SELECT count(*), max(d.s) FROM p LEFT JOIN c ON c.k = p.id JOIN d ON d.k = p.k LEFT JOIN heap h ON h.a = d.a WHERE c.m IS NULL AND h.k IS NULL`,
+	},
+	asSubqueryOfPage: {
+		`SELECT p.id, p.s, count(c.id), sum(c.a) FILTER (WHERE c.b > p.b) FROM p LEFT JOIN c ON c.k = p.id GROUP BY p.id ORDER BY p.id LIMIT 4;`,
+		`SELECT p.id, count(c.a), count(d.id) FROM p JOIN c ON c.k = p.k LEFT JOIN d ON d.a = c.a GROUP BY p.id ORDER BY 2, 1 LIMIT 4;`,
+	},
+	withTimeRange: {
+		`SELECT id FROM p WHERE at::date = '2020-01-11' OR date(at) > '2020-01-12'`,
+		`SELECT p.id, c.id FROM p JOIN c ON date_trunc('week', c.at) = date_trunc('week', p.at)`,
 	},
 	asSubqueries: {
 		`SELECT p.id, count(DISTINCT c.id), count(DISTINCT d.a) AS n FROM p LEFT JOIN c ON c.k = p.id LEFT JOIN d ON d.k = p.a GROUP BY p.id ORDER BY count(DISTINCT c.id), 1;`,
@@ -138,6 +161,25 @@ var unproven = []struct {
 	{asSubqueries, `SELECT p.id, count(DISTINCT coalesce(c.a, 9)) FROM p LEFT JOIN c ON c.k = p.id LEFT JOIN d ON d.k = p.id GROUP BY p.id`,
 		`SELECT p.id, (SELECT count(DISTINCT coalesce(c.a, 9)) FROM c WHERE c.k = p.id) FROM p`},
 	{asSubqueries, `SELECT p.k, count(DISTINCT c.a), count(DISTINCT d.a) FROM p LEFT JOIN c ON c.k = p.id LEFT JOIN d ON d.k = p.id GROUP BY p.k`, ""},
+	{asLateral, `SELECT id FROM (SELECT id, row_number() OVER (PARTITION BY k ORDER BY id) n FROM p) x WHERE n <= 2`, ""},
+	{asLateral, `SELECT id FROM (SELECT id, row_number() OVER (PARTITION BY k ORDER BY id) n, count(*) OVER () FROM p) x WHERE n = 1`, ""},
+	{asLateral, `SELECT x.id FROM (SELECT id, row_number() OVER (PARTITION BY k ORDER BY id) n FROM p) x LEFT JOIN c ON n = 1`, ""},
+	{asLateral, `WITH x AS (SELECT id, row_number() OVER (PARTITION BY k ORDER BY id) n FROM p) SELECT y.id FROM x, x y WHERE x.n = 1`, ""},
+	{withJoinKey, `SELECT p.id, n FROM p JOIN (SELECT k, count(*) OVER () n FROM c GROUP BY k) x ON x.k = p.id`,
+		`SELECT p.id, n FROM p JOIN LATERAL (SELECT k, count(*) OVER () n FROM c WHERE k = p.id GROUP BY k) x ON x.k = p.id`},
+	{withJoinKey, `SELECT p.id FROM p JOIN (SELECT k FROM c GROUP BY k ORDER BY k LIMIT 1) x ON x.k = p.id`,
+		`SELECT p.id FROM p JOIN LATERAL (SELECT k FROM c WHERE k = p.id GROUP BY k ORDER BY k LIMIT 1) x ON x.k = p.id`},
+	{withJoinKey, `SELECT p.id FROM p JOIN (SELECT k FROM c GROUP BY k) x ON true LEFT JOIN d ON x.k = p.id`, ""},
+	{withJoinKey, `SELECT p.id FROM p JOIN (SELECT k FROM p GROUP BY k) x ON x.k = p.id`, ""},
+	{withJoinKey, `SELECT x.id FROM p JOIN (SELECT DISTINCT ON (k) k, id FROM c) x ON x.k = p.k`, ""},
+	{withJoinKey, `SELECT p.id FROM p JOIN (SELECT k FROM few GROUP BY k) x ON x.k = p.id`, ""},
+	{asAntiJoin, `SELECT p.id FROM p LEFT JOIN c ON c.k = p.id WHERE c.a IS NULL`, `SELECT p.id FROM p WHERE NOT EXISTS (SELECT FROM c WHERE c.k = p.id)`},
+	{asAntiJoin, `SELECT * FROM p LEFT JOIN c ON c.k = p.id WHERE c.id IS NULL`, ""},
+	{asSubqueryOfPage, `SELECT p.id, count(*) FROM p LEFT JOIN c ON c.k = p.id GROUP BY p.id LIMIT 9`, `SELECT p.id, (SELECT count(*) FROM c WHERE c.k = p.id) FROM p`},
+	{asSubqueryOfPage, `SELECT p.k, count(c.id) FROM p LEFT JOIN c ON c.k = p.k GROUP BY p.k LIMIT 9`, `SELECT p.k, (SELECT count(c.id) FROM c WHERE c.k = p.k) FROM p GROUP BY p.k`},
+	{asSubqueryOfPage, `SELECT p.id, count(c.id), sum(p.k) FROM p LEFT JOIN c ON c.k = p.id GROUP BY p.id LIMIT 9`, ""},
+	{withTimeRange, `SELECT id FROM p WHERE NOT at::date = '2020-01-11'`, ""},
+	{withTimeRange, `SELECT id FROM p WHERE extract(year FROM at) = 0`, ""},
 	{asExists, `SELECT count(DISTINCT p.a), count(*) FROM p JOIN c ON c.k = p.k`, `SELECT count(DISTINCT p.a), count(*) FROM p WHERE EXISTS (SELECT FROM c WHERE c.k = p.k)`},
 	{asExists, `SELECT p.id FROM p JOIN c ON c.k = p.k`, `SELECT p.id FROM p WHERE EXISTS (SELECT FROM c WHERE c.k = p.k)`},
 	{asExists, `SELECT DISTINCT p.id FROM p LEFT JOIN c ON c.k = p.k`, `SELECT p.id FROM p WHERE EXISTS (SELECT FROM c WHERE c.k = p.k)`},
@@ -226,5 +268,31 @@ func TestNothingIsProposedWithoutProof(t *testing.T) {
 	}
 	for i := range doubted {
 		t.Errorf("no seed shows this to be wrong: %s", unproven[i].wrong)
+	}
+}
+
+// Havana's midnight comes twice or never, and Apia left a day out.
+func TestATimeRangeLosesNoRowInAnyZone(t *testing.T) {
+	s := newSite(t, tables)
+	var conditions []string
+	for _, day := range []string{"2019-11-03", "2020-01-01", "2020-03-08", "2011-12-31", "infinity"} {
+		for _, form := range []string{"%s::date = '%s'", "date(%s) BETWEEN '%s' AND '%[2]s'", "'%[2]s' > %[1]s::date", "date_trunc('day', %s) = '%s'", "date_trunc('month', %s) <= '%s'"} {
+			conditions = append(conditions, fmt.Sprintf(form, "tz", day), fmt.Sprintf(form, "t", day))
+		}
+	}
+	conditions = append(conditions, "date_trunc('hour', tz) = '2019-11-03 23:00+14'", "extract(year FROM tz) >= 2020", "date_part('year', t) < 2020",
+		"extract(year FROM tz) = 2019 AND extract(month FROM tz) = 12")
+	for _, condition := range conditions {
+		sub := s.propose("SELECT count(*) FROM moments WHERE " + condition)
+		if !sub.has(withTimeRange) {
+			t.Fatalf("no range for %s", condition)
+		}
+		for _, zone := range []string{"America/Havana", "Pacific/Apia", "Etc/GMT+12"} {
+			s.Conn.Run("SET TimeZone = '" + zone + "'")
+			want, got := s.outcome(sub.statement.Shape.Text, sub.executions[0], false), s.outcome(sub.rewrites[0].Query, sub.executions[0], false)
+			if got != want || strings.HasPrefix(got, "error") {
+				t.Errorf("in %s, %s gives %s for %s", zone, sub.rewrites[0].Example(sub.executions[0]), got, want)
+			}
+		}
 	}
 }
