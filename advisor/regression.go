@@ -94,6 +94,8 @@ type QueryDetail struct {
 	Regressions []PlanRegression `json:"regressions"`
 	// Replayed is the slowest plan of its latest replay, with the time of each node; nil if it has had none since Open.
 	Replayed *PlanNode `json:"replayed,omitempty"`
+	// Rejected are the fixes that a replay tried in vain, unless a Finding or a SlowQuery lists them.
+	Rejected []RejectedFix `json:"rejected,omitempty"`
 }
 
 // Period has the latency of the executions that began in some time. Percentiles are within 10%.

@@ -130,9 +130,13 @@ func TestARewriteIsMeasuredAndReturnsTheSameRows(t *testing.T) {
 
 func TestAQueryThatNothingSpeedsUpSaysWhereItsTimeGoes(t *testing.T) {
 	d := start(t, "CREATE TABLE t AS SELECT i FROM generate_series(1, 20000) i; ANALYZE t")
-	d.run("SELECT sum(length(md5(i::text))) FROM t WHERE i > 0")
-	if report := d.report(timedReplay); len(report.Advice)+len(report.Slow) > 0 || !strings.Contains(report.Queries[0].Spent, "of its time") || report.Saving.Share != 0 {
+	d.run("WITH x AS (SELECT i FROM t WHERE i > 0) SELECT sum(length(md5(md5(md5(i::text))))) FROM x")
+	report := d.report(timedReplay)
+	if len(report.Advice)+len(report.Slow) > 0 || !strings.Contains(report.Queries[0].Spent, "of its time") || report.Saving.Share != 0 {
 		t.Errorf("got %s %s", show(report.Advice), show(report.Queries))
+	}
+	if detail, err := d.QueryDetail(report.Queries[0].ID); err != nil || !strings.Contains(show(detail.Rejected), "MATERIALIZED") {
+		t.Errorf("got %s, %v", show(detail.Rejected), err)
 	}
 }
 

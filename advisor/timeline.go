@@ -166,6 +166,9 @@ func (a *Advisor) QueryDetail(id string) (QueryDetail, error) {
 	if slowest := r.replayed.slowest; slowest != nil {
 		detail.Replayed = slowest.clone()
 	}
+	if r.Life == "" && r.Timing.holds() && r.Timing.Fix.Summary == "" {
+		detail.Rejected = slices.Clone(r.Timing.Fix.Rejected)
+	}
 	for _, summary := range t.Latency.Periods() {
 		detail.History = append(detail.History, *periodOf(summary))
 	}

@@ -272,7 +272,8 @@ func (b *block) valuesOf(key *pg.Node, conditions []*pg.Node, name string) (item
 	next := func(where ...*pg.Node) string {
 		return b.show(selectOf([]*pg.Node{key}, []*pg.Node{b.reference(key).source.node}, where...)) + " ORDER BY 1 LIMIT 1"
 	}
-	return b.fromItem(`(WITH RECURSIVE %[1]s(%[1]s) AS ((%[2]s) UNION ALL SELECT (%[3]s) FROM %[1]s WHERE %[1]s.%[1]s IS NOT NULL) TABLE %[1]s) %[1]s`,
+	return b.fromItem(`(WITH RECURSIVE %[1]s(%[1]s) AS ((%[2]s) UNION ALL SELECT (%[3]s) FROM %[1]s WHERE %[1]s.%[1]s IS NOT NULL)
+		SELECT * FROM %[1]s WHERE %[1]s IS NOT NULL) %[1]s`,
 		name, next(pinning...), next(append(pinning, b.expression("%s > %s.%[2]s", key, name))...)), nil
 }
 

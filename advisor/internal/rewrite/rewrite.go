@@ -104,7 +104,7 @@ func (s *statement) apply(edits []edit) Rewrite {
 	var before, after, assumed []string
 	for _, e := range edits {
 		changes[e.old] = e.new
-		old, changed := withoutCommonEnds(s.show(e.old), s.show(e.new))
+		old, changed := withoutCommonClauses(s.show(e.old), s.show(e.new))
 		before, after, assumed = append(before, old), append(after, changed), append(assumed, e.assumed...)
 	}
 	tree := substituted(s.root, changes)
@@ -118,22 +118,30 @@ func (s *statement) apply(edits []edit) Rewrite {
 	}
 }
 
-// withoutCommonEnds cuts a long start and a long end that two texts share down to a few words.
-func withoutCommonEnds(a, b string) (string, string) {
-	const long, kept = 8, 3
+// withoutCommonClauses leaves out those at the start and at the end that two queries share.
+func withoutCommonClauses(a, b string) (string, string) {
 	x, y := strings.Split(a, " "), strings.Split(b, " ")
-	for range 2 {
-		common := 0
-		for common < min(len(x), len(y)) && x[common] == y[common] {
-			common++
+	start, cut := 0, 0
+	for i := 0; i < min(len(x), len(y)) && x[i] == y[i]; i++ {
+		if startsClause(x[:i+1]) {
+			start = i
 		}
-		if common > long {
-			x, y = x[common-kept:], y[common-kept:]
-		}
-		slices.Reverse(x)
-		slices.Reverse(y)
 	}
-	return strings.Join(x, " "), strings.Join(y, " ")
+	for n := 1; start+n < min(len(x), len(y)) && x[len(x)-n] == y[len(y)-n]; n++ {
+		if startsClause(x[:len(x)-n+1]) {
+			cut = n
+		}
+	}
+	return strings.Join(x[start:len(x)-cut], " "), strings.Join(y[start:len(y)-cut], " ")
+}
+
+// startsClause reports that the last of some words does, outside all parentheses.
+func startsClause(words []string) bool {
+	if !slices.Contains([]string{"SELECT", "FROM", "WHERE", "GROUP", "HAVING", "ORDER", "LIMIT"}, words[len(words)-1]) {
+		return false
+	}
+	text := strings.Join(words, " ")
+	return strings.Count(text, "(") == strings.Count(text, ")")
 }
 
 func note(assumed []string, before, after []int) string {

@@ -75,8 +75,8 @@ func TestComparison(t *testing.T) {
 }
 
 func TestOnlyTheChangedPartOfALongQueryIsShown(t *testing.T) {
-	r := newSite(t, tables).propose(`WITH x AS (SELECT id, k, a FROM p WHERE a > b AND k < m) SELECT DISTINCT x.a FROM x JOIN c ON c.k = x.k`).rewrites[0]
-	if r.Old != "x.a FROM x JOIN c ON c.k = x.k" || r.New != "x.a FROM x WHERE EXISTS (SELECT 1 FROM c WHERE c.k = x.k)" {
+	r := newSite(t, tables).propose(`WITH x AS (SELECT id, k, a FROM p WHERE a > b AND k < m) SELECT DISTINCT x.a FROM x JOIN c ON c.k = x.k ORDER BY 1`).rewrites[0]
+	if r.Old != "FROM x JOIN c ON c.k = x.k" || r.New != "FROM x WHERE EXISTS (SELECT 1 FROM c WHERE c.k = x.k)" {
 		t.Errorf("got %q for %q", r.New, r.Old)
 	}
 }

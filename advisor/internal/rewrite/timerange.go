@@ -14,7 +14,7 @@ import (
 
 var withTimeRange = purpose{
 	"add a range on the timestamp itself",
-	"No index on a timestamp serves a condition on its date. The range follows from the condition, with a day to spare for changes of the clock.",
+	"An index on a timestamp serves no condition on its date, but it does serve a range around it, with a day to spare for changes of the clock.",
 }
 
 // periodDays is the longest that a unit of date_trunc lasts.

@@ -160,9 +160,9 @@ func Method(fix advisor.Fix) string {
 }
 
 // Rejected lists the other fixes that were tried.
-func Rejected(fix advisor.Fix) []string {
+func Rejected(fixes []advisor.RejectedFix) []string {
 	var tried []string
-	for _, other := range fix.Rejected {
+	for _, other := range fixes {
 		tried = append(tried, Sentence(strings.TrimSuffix(other.Summary, ".")+": "+other.Outcome))
 	}
 	return tried

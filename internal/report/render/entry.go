@@ -163,7 +163,7 @@ func (d *document) trials(s Subject) {
 	if s.Finding != nil {
 		d.field("Estimate", phrase.Verification(*s.Finding))
 	}
-	for _, other := range phrase.Rejected(s.Fix) {
+	for _, other := range phrase.Rejected(s.Fix.Rejected) {
 		d.field("Rejected", other)
 	}
 	d.plan("Plan", s.Plan)

@@ -78,6 +78,12 @@ func (d *document) history(detail *advisor.QueryDetail) {
 		d.section("Where its time goes")
 		d.plan("Its latest replay", detail.Replayed)
 	}
+	for i, tried := range phrase.Rejected(detail.Rejected) {
+		if i == 0 {
+			d.section("Tried in vain")
+		}
+		d.field("Rejected", tried)
+	}
 }
 
 // Timed reports whether its plan has the time of each node.

@@ -32,7 +32,7 @@ func Detail(r *advisor.Report) *advisor.QueryDetail {
 			{FirstSeen: r.Time.Add(-5 * time.Hour), LastSeen: open.Since, Plan: open.PlanBefore},
 			{FirstSeen: ended.Since, LastSeen: r.Time, Plan: open.PlanAfter, Changes: open.Changes},
 		},
-		Replayed: r.Findings[0].PlanAfter,
+		Replayed: r.Findings[0].PlanAfter, Rejected: []advisor.RejectedFix{{Summary: "create an index on " + r.Findings[0].Database, Outcome: "not twice as fast"}},
 	}
 	for i, ms := range []float64{0.3, 0.3, 140, 0.3, 143} {
 		start := r.Time.Add(time.Duration(i-5) * time.Hour)

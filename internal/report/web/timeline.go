@@ -22,6 +22,7 @@ type timeline struct {
 	SideBySide   bool
 	// Replayed is nil if there is none, or if the page has a timed plan already.
 	Replayed *planNode
+	Rejected []advisor.RejectedFix
 }
 
 type seenPlan struct {
@@ -39,7 +40,7 @@ type regressionView struct {
 }
 
 func newTimeline(detail *advisor.QueryDetail, hasTimedPlan bool) timeline {
-	t := timeline{Shift: detail.Shift, Recent: detail.Recent, Events: render.Events(detail), SideBySide: len(detail.Plans) > 1}
+	t := timeline{Shift: detail.Shift, Recent: detail.Recent, Events: render.Events(detail), SideBySide: len(detail.Plans) > 1, Rejected: detail.Rejected}
 	for _, r := range phrase.Ongoing(detail.Regressions) {
 		t.Ongoing = append(t.Ongoing, regressionView{PlanRegression: r})
 	}
