@@ -1,6 +1,7 @@
 package rewrite
 
 import (
+	"cmp"
 	"slices"
 
 	pg "github.com/pganalyze/pg_query_go/v6"
@@ -17,9 +18,9 @@ func joinKeyInside(b *block) []edit {
 	if b.merges || !b.leftDeep() || all[*pg.LockingClause](b.root) != nil {
 		return nil
 	}
-	changes := swaps{}
+	changes, inlined := swaps{}, []string(nil)
 	for i, src := range b.sources {
-		sub := src.node.GetRangeSubselect()
+		sub := cmp.Or(src.node.GetRangeSubselect(), b.inline(src))
 		body := b.blockOf[sub.GetSubquery().GetSelectStmt()]
 		if body == nil || sub.Lateral || !body.selfContained() {
 			continue
@@ -27,13 +28,38 @@ func joinKeyInside(b *block) []edit {
 		if keys := b.joinKeys(src, body, b.sources[:i]); keys != nil {
 			changed := proto.CloneOf(sub)
 			changed.Lateral, changed.Subquery.GetSelectStmt().WhereClause = true, and(append(conjuncts(body.where), keys...)...)
-			changes[sub] = changed
+			changes[src.node] = &pg.Node{Node: &pg.Node_RangeSubselect{RangeSubselect: changed}}
+			inlined = append(inlined, src.node.GetRangeVar().GetRelname())
 		}
 	}
 	if len(changes) == 0 {
 		return nil
 	}
-	return []edit{{purpose: withJoinKey, old: b.selection, new: substituted(b.selection, changes)}}
+	query := substituted(b.selection, changes)
+	if with := query.WithClause; with != nil {
+		with.Ctes = slices.DeleteFunc(with.Ctes, func(c *pg.Node) bool { return slices.Contains(inlined, c.GetCommonTableExpr().Ctename) })
+		if len(with.Ctes) == 0 {
+			query.WithClause = nil
+		}
+	}
+	return []edit{{purpose: withJoinKey, old: b.selection, new: query}}
+}
+
+// inline is the subquery that can stand for a CTE of the block which only this source reads, or nil.
+func (b *block) inline(src *source) *pg.RangeSubselect {
+	relation := src.node.GetRangeVar()
+	c := b.cteOf[relation]
+	if !slices.Contains(b.ctes, c) || c.uses > 1 || c.recursive || c.Aliascolnames != nil || c.Ctematerialized == pg.CTEMaterialize_CTEMaterializeAlways {
+		return nil
+	}
+	// In FROM it would see the later CTEs too.
+	later := b.ctes[slices.Index(b.ctes, c)+1:]
+	for _, read := range all[*pg.RangeVar](c.Ctequery) {
+		if slices.ContainsFunc(later, func(other *cte) bool { return other.Ctename == read.Relname }) {
+			return nil
+		}
+	}
+	return &pg.RangeSubselect{Subquery: c.Ctequery, Alias: cmp.Or(relation.Alias, &pg.Alias{Aliasname: src.name})}
 }
 
 // joinKeys are the equalities between a subquery and earlier sources that can be tested inside it, spelled for there.

@@ -72,6 +72,8 @@ var proven = map[purpose][]string{
 		`WITH x(i, key, n) AS (SELECT id AS k, k, row_number() OVER (PARTITION BY k ORDER BY m, id) FROM c) SELECT p.id, i FROM p LEFT JOIN x ON key = p.a AND n <= 1`,
 	},
 	withJoinKey: {
+		`WITH c AS (SELECT k, max(a) top FROM c GROUP BY 1) SELECT p.id, c.* FROM p JOIN c ON c.k = p.a`,
+		`WITH w AS (SELECT * FROM c WHERE a > 0), x AS (SELECT k, count(*) FROM w GROUP BY 1) SELECT p.id, y.* FROM p LEFT JOIN x y ON y.k = p.k`,
 		`SELECT p.id, x.n FROM p LEFT JOIN (SELECT k, count(*) n FROM c WHERE a > 0 GROUP BY k HAVING min(b) < 3) x ON x.k = p.a`,
 		`SELECT p.id, x.* FROM d, p JOIN (SELECT a, b, sum(m) FROM c GROUP BY 1, 2) x ON true WHERE d.k = x.b`,
 		`SELECT p.id, x.id FROM p LEFT JOIN (SELECT id, a, rank() OVER (PARTITION BY a ORDER BY b) n FROM c) x ON x.a = p.id AND n < 3`,
@@ -86,6 +88,7 @@ var proven = map[purpose][]string{
 		`SELECT p.id, count(c.a), count(d.id) FROM p JOIN c ON c.k = p.k LEFT JOIN d ON d.a = c.a GROUP BY p.id ORDER BY 2, 1 LIMIT 4;`,
 	},
 	withTimeRange: {
+		`SELECT g, (SELECT count(*) FROM p WHERE at::date = g::date) FROM generate_series('2020-01-10'::date, '2020-01-12', '1 day') g`,
 		`SELECT id FROM p WHERE at::date = '2020-01-11' OR date(at) > '2020-01-12'`,
 		`SELECT p.id, c.id FROM p JOIN c ON date_trunc('week', c.at) = date_trunc('week', p.at)`,
 	},
@@ -173,6 +176,8 @@ var unproven = []struct {
 	{withJoinKey, `SELECT p.id FROM p JOIN (SELECT k FROM p GROUP BY k) x ON x.k = p.id`, ""},
 	{withJoinKey, `SELECT x.id FROM p JOIN (SELECT DISTINCT ON (k) k, id FROM c) x ON x.k = p.k`, ""},
 	{withJoinKey, `SELECT p.id FROM p JOIN (SELECT k FROM few GROUP BY k) x ON x.k = p.id`, ""},
+	{withJoinKey, `WITH x AS (SELECT k FROM c GROUP BY k), c AS (SELECT 1 AS k) SELECT p.id FROM p JOIN x ON x.k = p.id`, ""},
+	{withJoinKey, `WITH x AS (SELECT k FROM c GROUP BY k) SELECT p.id FROM p JOIN x ON x.k = p.id, x y`, ""},
 	{asAntiJoin, `SELECT p.id FROM p LEFT JOIN c ON c.k = p.id WHERE c.a IS NULL`, `SELECT p.id FROM p WHERE NOT EXISTS (SELECT FROM c WHERE c.k = p.id)`},
 	{asAntiJoin, `SELECT * FROM p LEFT JOIN c ON c.k = p.id WHERE c.id IS NULL`, ""},
 	{asSubqueryOfPage, `SELECT p.id, count(*) FROM p LEFT JOIN c ON c.k = p.id GROUP BY p.id LIMIT 9`, `SELECT p.id, (SELECT count(*) FROM c WHERE c.k = p.id) FROM p`},

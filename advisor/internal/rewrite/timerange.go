@@ -34,7 +34,7 @@ func timeRange(b *block) (edits []edit) {
 		bounds, assumed := []*pg.Node{filter}, []string(nil)
 		for _, c := range slices.Concat(comparisons(filter), between(filter)) {
 			p := b.periodOf(c)
-			if p.start == nil || c.op == "<>" || !b.resolved(c.right) || !b.repeatable(c.right) || b.mentions(c.right, b.reference(p.column).source) {
+			if p.start == nil || c.op == "<>" || !b.repeatable(c.right) || b.mentions(c.right, b.reference(p.column).source) {
 				continue
 			}
 			if !strings.HasPrefix(c.op, "<") {
