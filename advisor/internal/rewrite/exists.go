@@ -115,7 +115,7 @@ func (b *block) pruned(item *pg.Node, sources []*source) (rest *pg.Node, loose [
 	}
 	left, looseLeft := b.pruned(join.Larg, sources)
 	right, looseRight := b.pruned(join.Rarg, sources)
-	quals, loose := b.notAbout(sources, conjuncts(join.Quals)), append(looseLeft, looseRight...)
+	quals, loose := b.notAbout(sources, conjuncts(join.Quals)), slices.Concat(looseLeft, looseRight)
 	if left != nil && right != nil {
 		return pg.MakeJoinExprNode(join.Jointype, left, right, and(quals...)), loose
 	}
